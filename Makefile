@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint generate bench install
+
+demo: .venv/.installed  ## Start the gateway with simulated traffic
+	@echo "For the commands below, first run: source .venv/bin/activate"
+	@$(BIN)/bardo-gateway demo $(ARGS)
+
+install: .venv/.installed  ## Install into .venv
+
+test: .venv/.installed-dev  ## Run the tests
+	$(BIN)/pytest -n 3 $(ARGS)
+
+lint: .venv/.installed-dev  ## Check style, types, import rules, the proto and generated files
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint proto
+	$(BIN)/python scripts/generate.py --check
+
+generate: .venv/.installed-dev  ## Write the generated files again
+	$(BIN)/python scripts/generate.py
+
+bench: .venv/.installed-dev  ## Measure speed, as ratios from one run
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/.installed

@@ -1,0 +1,59 @@
+"""A gateway for LLM inference telemetry, and the parts of it that a runtime can embed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gateway.events import (
+    CacheHit,
+    CacheInvalidation,
+    CacheStats,
+    CompactionTriggered,
+    GolemEvent,
+    InferenceEnd,
+    InferenceError,
+    InferenceStart,
+    InferenceToken,
+    Lagged,
+    ProviderFallback,
+)
+from gateway.version import __version__
+
+if TYPE_CHECKING:
+    from gateway.exporters.telemetry import Telemetry, init_telemetry
+    from gateway.fabric import EventFabric, emit_inference_event
+    from gateway.metrics.collector import MetricsCollector
+
+__all__ = [
+    "CacheHit",
+    "CacheInvalidation",
+    "CacheStats",
+    "CompactionTriggered",
+    "EventFabric",
+    "GolemEvent",
+    "InferenceEnd",
+    "InferenceError",
+    "InferenceStart",
+    "InferenceToken",
+    "Lagged",
+    "MetricsCollector",
+    "ProviderFallback",
+    "Telemetry",
+    "__version__",
+    "emit_inference_event",
+    "init_telemetry",
+]
+
+# Loaded on first use, so that a program which only sends events never pays for Arrow.
+_HEAVY = {
+    "EventFabric": "gateway.fabric",
+    "emit_inference_event": "gateway.fabric",
+    "MetricsCollector": "gateway.metrics.collector",
+    "Telemetry": "gateway.exporters.telemetry",
+    "init_telemetry": "gateway.exporters.telemetry",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HEAVY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HEAVY[name]), name)

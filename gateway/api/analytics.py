@@ -1,0 +1,59 @@
+"""The reports, over HTTP."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.clock import Clock
+from gateway.errors import OverloadedError
+from gateway.ledger import Ledger
+from gateway.reports.spend import spend_csv, spend_report
+from gateway.reports.spend_types import SpendQuery, SpendReport
+from gateway.transport.routes import JSON, Route, json_response, parse_query
+
+MAX_WAITING_REPORTS = 32
+_Result = TypeVar("_Result")
+
+
+class ReportRunner:
+    """Runs two reports at a time, on threads of their own, so that they cannot starve ingest."""
+
+    def __init__(self) -> None:
+        self._threads = ThreadPoolExecutor(2, "report")
+        self._waiting = 0
+
+    async def run(self, report: Callable[[], _Result]) -> _Result:
+        if self._waiting >= MAX_WAITING_REPORTS:
+            raise OverloadedError(f"{MAX_WAITING_REPORTS} reports are waiting already; try again")
+        self._waiting += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, report)
+        finally:
+            self._waiting -= 1
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)
+
+
+def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
+    async def spend(request: Request) -> Response:
+        query = parse_query(request, SpendQuery)
+        report = await runner.run(lambda: spend_report(ledger, query, clock()))
+        if query.format == "csv":
+            return Response(spend_csv(report, query), media_type="text/csv")
+        return json_response(report)
+
+    return [
+        Route(
+            "GET",
+            "/v1/analytics/spend",
+            spend,
+            "Who spent what, and what caching saved.",
+            {JSON: SpendReport, "text/csv": str},
+            SpendQuery,
+        )
+    ]

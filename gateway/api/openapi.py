@@ -1,0 +1,71 @@
+"""The OpenAPI document, made from the routes themselves."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.transport.routes import JSON, Content, ErrorBody, Route, json_response
+from gateway.version import __version__
+
+_REFERENCE = "#/components/schemas/{name}"
+
+
+def with_openapi(routes: Sequence[Route]) -> list[Route]:
+    document = cache(lambda: _document(every_route))
+
+    async def openapi(_: Request) -> Response:
+        return json_response(document())
+
+    every_route = [*routes, Route("GET", "/openapi.json", openapi, "This document.", {JSON: dict})]
+    return every_route
+
+
+def _document(routes: Sequence[Route]) -> dict[str, Any]:
+    components: dict[str, Any] = {}
+
+    def content(types: Content) -> dict[str, Any]:
+        schemas, named = msgspec.json.schema_components(types.values(), ref_template=_REFERENCE)
+        components.update(named)
+        return {media: {"schema": schema} for media, schema in zip(types, schemas, strict=True)}
+
+    paths: dict[str, dict[str, Any]] = {}
+    for route in routes:
+        operation = {
+            "summary": route.summary,
+            "parameters": _parameters(route),
+            "responses": {
+                "200": {"description": "Done.", "content": content(route.returns)},
+                "default": {
+                    "description": "Refused. With Retry-After, nothing was counted: send it again.",
+                    "content": content({JSON: ErrorBody}),
+                },
+            },
+        }
+        if route.takes:
+            operation["requestBody"] = {"required": True, "content": content(route.takes)}
+        paths.setdefault(route.path.replace(":path}", "}"), {})[route.method.lower()] = operation
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "bardo-gateway", "version": __version__},
+        "paths": paths,
+        "components": {"schemas": components},
+    }
+
+
+def _parameters(route: Route) -> list[dict[str, Any]]:
+    parameters = [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in re.findall(r"{(\w+)", route.path)
+    ]
+    if route.query:
+        query = msgspec.json.schema_components([route.query])[1][route.query.__name__]
+        parameters += [
+            {"name": name, "in": "query", "required": name in query["required"], "schema": schema}
+            for name, schema in query["properties"].items()
+        ]
+    return parameters

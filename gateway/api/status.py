@@ -1,0 +1,58 @@
+"""Metrics and health checks."""
+
+import asyncio
+import gzip
+from collections.abc import Callable
+from typing import Annotated
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.exporters.prometheus import PrometheusExporter
+from gateway.transport.routes import JSON, Route, json_response, parse_query
+
+
+class Status(msgspec.Struct):
+    status: str
+
+
+class ScrapeQuery(msgspec.Struct):
+    scraper: Annotated[
+        str | None, msgspec.Meta(description="Tells apart two Prometheus servers at one address.")
+    ] = None
+
+
+def routes(exporter: PrometheusExporter, check_ready: Callable[[], None]) -> list[Route]:
+    """`check_ready` raises the error that a sender would get now, if there is one."""
+
+    def scrape(request: Request) -> Response:
+        body, content_type = exporter.render(request.headers.get("accept", ""), _scraper(request))
+        headers = {"Content-Type": content_type}
+        if "gzip" in request.headers.get("accept-encoding", ""):
+            body, headers["Content-Encoding"] = gzip.compress(body, 1), "gzip"
+        return Response(body, headers=headers)
+
+    async def metrics(request: Request) -> Response:
+        return await asyncio.to_thread(scrape, request)
+
+    async def alive(_: Request) -> Response:
+        return json_response(Status("ok"))
+
+    async def ready(_: Request) -> Response:
+        check_ready()
+        return json_response(Status("ready"))
+
+    formats = {"text/plain": str, "application/openmetrics-text": str}
+    return [
+        Route("GET", "/metrics", metrics, "Every metric, for Prometheus.", formats, ScrapeQuery),
+        Route("GET", "/healthz", alive, "200 while the process runs.", {JSON: Status}),
+        Route("GET", "/readyz", ready, "200 while events can be stored.", {JSON: Status}),
+    ]
+
+
+def _scraper(request: Request) -> int | None:
+    name = parse_query(request, ScrapeQuery).scraper
+    if name is None and "x-prometheus-scrape-timeout-seconds" not in request.headers:
+        return None
+    return hash((request.client and request.client.host, request.headers.get("user-agent"), name))

@@ -1,0 +1,144 @@
+"""The only place that wires the parts together."""
+
+import asyncio
+import os
+import socket
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from gateway.address import Address
+from gateway.api import analytics, home, live, status
+from gateway.api.openapi import with_openapi
+from gateway.clock import Clock
+from gateway.config import Config
+from gateway.errors import ShuttingDownError, StartupError, StorageError
+from gateway.exporters.otlp_metrics import start_metric_export
+from gateway.exporters.prometheus import PrometheusExporter
+from gateway.exporters.resource import own_resource
+from gateway.exporters.target import OtlpTarget, Signal, resolve_target
+from gateway.exporters.telemetry import FLUSH_MILLIS
+from gateway.fabric import EventFabric
+from gateway.ledger import Ledger
+from gateway.ledger.embedded import EmbeddedLedger
+from gateway.metrics import catalogue as m
+from gateway.metrics.collector import MetricsCollector
+from gateway.metrics.health import PipelineMonitor
+from gateway.metrics.store import MetricStore
+from gateway.pipeline.commit import Committer
+from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.price import Pricer
+from gateway.receivers import golem_grpc, golem_json
+from gateway.transport.grpc_server import GrpcServer
+from gateway.transport.http_server import HttpServer
+from gateway.version import __version__
+
+
+@dataclass(frozen=True)
+class Gateway:
+    """A running gateway."""
+
+    grpc: Address
+    http: Address
+    ledger: Ledger
+    metrics: MetricsCollector
+    fabric: EventFabric
+
+
+def check_config(config: Config, environ: Mapping[str, str]) -> dict[Signal, OtlpTarget]:
+    """The checks that span several settings. Returns the OTLP target of each exported signal."""
+    for address in config.listeners:
+        if not address.is_loopback and not config.allow_anonymous:
+            raise StartupError(
+                f"{address} would let anyone on the network write and read: "
+                "listen on loopback, or pass --allow-anonymous"
+            )
+    targets: dict[Signal, OtlpTarget] = {}
+    signals: tuple[Signal, ...] = ("metrics",)
+    for signal in signals:
+        if target := resolve_target(signal, config.otlp_endpoint, config.otlp_protocol, environ):
+            if any(map(Address(*target.address).is_served_by, config.listeners)):
+                raise StartupError(
+                    f"the OTLP target {Address(*target.address)} is this gateway itself: point "
+                    "--otlp-endpoint or OTEL_EXPORTER_OTLP_ENDPOINT at a collector, or unset it"
+                )
+            targets[signal] = target
+    return targets
+
+
+@asynccontextmanager
+async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator[Gateway]:
+    """Serves while the block runs. On leaving it, drains, flushes and closes, in that order."""
+    targets = check_config(config, os.environ)
+    async with AsyncExitStack() as stack:
+        ledger = await asyncio.to_thread(EmbeddedLedger, config.data_dir)
+        stack.push_async_callback(asyncio.to_thread, ledger.close)
+        reports = analytics.ReportRunner()
+        stack.push_async_callback(asyncio.to_thread, reports.close)
+        exporters = await stack.enter_async_context(AsyncExitStack())
+
+        metrics = MetricsCollector(clock=clock)
+        monitor = PipelineMonitor(metrics.store)
+        fabric = EventFabric(
+            clock=clock, on_skipped=lambda n: metrics.store.count(m.SUBSCRIBER_SKIPPED, amount=n)
+        )
+        committer = Committer(
+            ledger, _pricer(config), [metrics.observe, fabric.publish], monitor, clock
+        )
+        pipeline = Pipeline(
+            committer.commit, monitor, config.limits.queue_events, config.limits.queue_bytes
+        )
+        stack.push_async_callback(pipeline.drain)
+        _watch_parts(metrics.store, config, pipeline, ledger, fabric)
+
+        def check_ready() -> None:
+            if pipeline.closing:
+                raise ShuttingDownError("the gateway is shutting down")
+            if problem := ledger.problem():
+                raise StorageError(problem)
+
+        routes = [
+            *golem_json.routes(pipeline),
+            *live.routes(fabric),
+            *analytics.routes(ledger, reports, clock),
+            *status.routes(PrometheusExporter(metrics), check_ready),
+            *home.routes(),
+        ]
+        grpc_address, http_address = config.listeners
+        http = HttpServer(http_address, with_openapi(routes))
+        stack.push_async_callback(http.stop)
+        grpc = GrpcServer(grpc_address, [*golem_grpc.rpcs(pipeline), *live.rpcs(fabric)])
+        stack.push_async_callback(grpc.stop)
+
+        resource = own_resource(f"{socket.gethostname()}:{http.address.port}")
+        if target := targets.get("metrics"):
+            provider = start_metric_export(metrics, target, resource)
+            exporters.push_async_callback(asyncio.to_thread, provider.shutdown, FLUSH_MILLIS)
+
+        await grpc.start()
+        await http.start()
+        try:
+            yield Gateway(grpc.address, http.address, ledger, metrics, fabric)
+        finally:
+            # While the servers still run, so that every batch that was let in gets its answer.
+            await grpc.set_serving(False)
+            await pipeline.drain()
+            fabric.close()
+
+
+def _pricer(config: Config) -> Pricer:
+    spreads = {n: t.spread_pct for n, t in config.tenants.items() if t.spread_pct is not None}
+    return Pricer(config.spread_pct, spreads)
+
+
+def _watch_parts(
+    store: MetricStore, config: Config, pipeline: Pipeline, ledger: Ledger, fabric: EventFabric
+) -> None:
+    store.watch(m.BUILD_INFO, lambda: {(__version__,): 1})
+    store.watch(m.QUEUE_DEPTH, lambda: pipeline.queued_events)
+    store.watch(m.QUEUE_CAPACITY, lambda: config.limits.queue_events)
+    store.watch(m.SUBSCRIBERS, lambda: fabric.subscriber_count)
+    store.watch(m.SUBSCRIBER_LAG, fabric.worst_lag)
+    store.watch(m.LEDGER_SIZE, ledger.size_bytes)
+    store.watch(m.LEDGER_HEALTHY, lambda: float(ledger.problem() is None))

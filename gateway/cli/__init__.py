@@ -1,0 +1,50 @@
+"""The `bardo-gateway` command. Each subcommand imports what it needs when it runs, so help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from gateway.cli import send, serve, spend, tail
+from gateway.errors import GatewayError
+from gateway.text import printable
+from gateway.version import __version__
+
+app = typer.Typer(
+    name="bardo-gateway",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (serve.serve, serve.demo, send.send, tail.tail, spend.spend, serve.check_config):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bardo-gateway {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A gateway for LLM inference telemetry: events in; metrics, live events and spend out.
+
+    \b
+    Try:
+      bardo-gateway demo
+      bardo-gateway spend --group-by model
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="bardo-gateway")
+    except GatewayError as error:
+        sys.exit(f"error: {printable(error)}")

@@ -1,0 +1,19 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+ConfigFile = Annotated[
+    Path | None, Option("--config", envvar="BARDO_CONFIG", metavar="FILE", help="A TOML file.")
+]
+DataDir = Annotated[
+    Path | None, Option(metavar="DIR", help="Where the ledger lives. [default: ./bardo-data]")
+]
+GrpcTarget = Annotated[
+    str, Option(envvar="BARDO_GRPC", metavar="HOST:PORT", help="The gateway's gRPC address.")
+]
+HttpTarget = Annotated[
+    str, Option(envvar="BARDO_HTTP", metavar="HOST:PORT", help="The gateway's HTTP address.")
+]

@@ -1,0 +1,109 @@
+"""The commands that start a gateway, or check that one could start."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gateway.address import DEFAULT_GRPC, DEFAULT_HTTP
+from gateway.cli.options import ConfigFile, DataDir
+
+_Grpc = Annotated[
+    str | None, Option(metavar="HOST:PORT", help=f"Listen for gRPC. [default: {DEFAULT_GRPC}]")
+]
+_Http = Annotated[
+    str | None, Option(metavar="HOST:PORT", help=f"Listen for HTTP. [default: {DEFAULT_HTTP}]")
+]
+_OtlpEndpoint = Annotated[str | None, Option(metavar="URL", help="Export to this OTLP receiver.")]
+_AllowAnonymous = Annotated[
+    bool, Option("--allow-anonymous", help="Serve beyond loopback although no key is needed.")
+]
+_LogLevel = Annotated[str | None, Option(metavar="LEVEL", help="debug, info, warning or error.")]
+
+
+def serve(
+    config: ConfigFile = None,
+    data_dir: DataDir = None,
+    grpc: _Grpc = None,
+    http: _Http = None,
+    otlp_endpoint: _OtlpEndpoint = None,
+    allow_anonymous: _AllowAnonymous = False,
+    log_level: _LogLevel = None,
+) -> None:
+    """Run the gateway.
+
+    \b
+    Examples:
+      bardo-gateway serve
+      bardo-gateway serve --config gateway.toml --otlp-endpoint http://collector:4317
+    """
+    from gateway.cli.process import run_until_stopped
+    from gateway.config import load_config
+
+    run_until_stopped(
+        load_config(
+            config,
+            data_dir=data_dir,
+            grpc=grpc,
+            http=http,
+            otlp_endpoint=otlp_endpoint,
+            allow_anonymous=allow_anonymous or None,
+            log_level=log_level,
+        )
+    )
+
+
+def demo(
+    config: ConfigFile = None,
+    data_dir: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the demo's ledger. [default: temporary]")
+    ] = None,
+    grpc: _Grpc = None,
+    http: _Http = None,
+    otlp_endpoint: _OtlpEndpoint = None,
+    allow_anonymous: _AllowAnonymous = False,
+    log_level: _LogLevel = None,
+) -> None:
+    """Run the gateway with simulated runtimes, in a data folder of its own.
+
+    \b
+    Example:
+      bardo-gateway demo
+    """
+    from gateway.cli.process import run_until_stopped, simulated_runtimes
+    from gateway.config import load_config
+    from gateway.demo.fleet import SPREAD_PCT, Conditions
+
+    with tempfile.TemporaryDirectory(prefix="bardo-demo-") as scratch:
+        settings = load_config(
+            config,
+            data_dir=data_dir or scratch,
+            grpc=grpc,
+            http=http,
+            otlp_endpoint=otlp_endpoint,
+            allow_anonymous=allow_anonymous or None,
+            log_level=log_level,
+        )
+        if "spread_pct" not in settings.model_fields_set:
+            settings = settings.model_copy(update={"spread_pct": SPREAD_PCT})
+        run_until_stopped(settings, lambda gateway: simulated_runtimes(gateway, Conditions()))
+
+
+def check_config(
+    file: Annotated[Path | None, Argument(metavar="[FILE]", help="As --config.")] = None,
+    config: ConfigFile = None,
+) -> None:
+    """Check the configuration and the environment, and print the settings that result.
+
+    \b
+    Example:
+      bardo-gateway check-config --config gateway.toml
+    """
+    from gateway import app
+    from gateway.config import load_config
+
+    settings = load_config(file or config)
+    app.check_config(settings, os.environ)
+    print(settings.model_dump_json(indent=2))

@@ -1,0 +1,114 @@
+"""`bardo-gateway spend`."""
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+import msgspec
+from typer import Option
+
+from gateway.address import DEFAULT_HTTP
+from gateway.cli.options import HttpTarget
+from gateway.reports.periods import local_time, parse_zone
+from gateway.reports.spend_types import Figures, GroupBy, SpendReport
+from gateway.text import printable
+
+
+def spend(
+    tenant: Annotated[str | None, Option(help="[default: all]")] = None,
+    period: Annotated[
+        Literal["day", "week", "month"] | None, Option(help="The current one. [default: month]")
+    ] = None,
+    start: Annotated[str | None, Option("--from", help="A date or an RFC 3339 time.")] = None,
+    end: Annotated[str | None, Option("--to", help="As --from; excluded.")] = None,
+    tz: Annotated[str, Option(help="A time zone, such as Asia/Kolkata.")] = "UTC",
+    group_by: Annotated[GroupBy | None, Option(help="[default: a table by model]")] = None,
+    exclude_estimated: Annotated[
+        bool, Option("--exclude-estimated", help="Leave out calls whose tokens are a guess.")
+    ] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the whole report as JSON.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    http: HttpTarget = DEFAULT_HTTP,
+) -> None:
+    """Show who spent what, and what caching saved.
+
+    \b
+    Examples:
+      bardo-gateway spend --period day --group-by tenant
+      bardo-gateway spend --from 2026-03-01 --to 2026-04-01 --tz Europe/Paris --json
+    """
+    from gateway.cli.http import fetch
+
+    query = {
+        "tenant": tenant,
+        "period": period,
+        "from": start,
+        "to": end,
+        "tz": tz,
+        "group_by": group_by or (None if as_json or as_csv else "model"),
+        "exclude_estimated": str(exclude_estimated).lower(),
+        "format": "csv" if as_csv else "json",
+    }
+    body = fetch(http, "/v1/analytics/spend", query)
+    if as_csv:
+        sys.stdout.buffer.write(body)
+    elif as_json:
+        print(json.dumps(json.loads(body), indent=2))
+    else:
+        print(_table(msgspec.json.decode(body, type=SpendReport), group_by or "model", tz))
+
+
+def _table(report: SpendReport, dimension: str, tz: str) -> str:
+    start, end = (
+        local_time(seconds * 1000, parse_zone(tz)).isoformat(" ", "minutes")[:16]
+        for seconds in (report.period_start, report.period_end)
+    )
+    total = Figures(
+        requests=report.total_requests,
+        input_tokens=report.total_input_tokens,
+        output_tokens=report.total_output_tokens,
+        spend_usdc=report.total_spend_usdc,
+        cost_usdc=report.total_blockrun_cost_usdc,
+        spread_usdc=report.total_spread_usdc,
+        naive_cost_usdc=report.estimated_naive_cost_usdc,
+        saved_usdc=report.cost_saved_total_usdc,
+    )
+    rows = [
+        (dimension, "requests", "input tokens", "output tokens", "cost", "spend", "saved"),
+        *(_cells(group.key or "(none)", group) for group in report.groups or ()),
+        _cells("total", total),
+    ]
+    lines = [
+        f"{printable(report.tenant_id or 'All tenants')}, {start} to {end} ({tz})\n",
+        *_aligned(rows),
+        f"\nHit rates: prefix cache {report.prompt_cache_hit_rate:.1%}, "
+        f"semantic {report.semantic_cache_hit_rate:.1%}, hash {report.hash_cache_hit_rate:.1%}",
+    ]
+    if report.estimated_requests:
+        lines.append(
+            f"Estimated: {report.estimated_requests:,} requests, {_usd(report.estimated_spend_usdc)}"
+        )
+    if report.unpriced_requests:
+        lines.append(f"Unpriced: {report.unpriced_requests:,} requests, counted at $0")
+    return "\n".join(lines)
+
+
+def _cells(name: str, row: Figures) -> tuple[str, ...]:
+    counts = (f"{count:,}" for count in (row.requests, row.input_tokens, row.output_tokens))
+    return printable(name), *counts, *map(_usd, (row.cost_usdc, row.spend_usdc, row.saved_usdc))
+
+
+def _usd(amount: float) -> str:
+    return f"{'-' if amount < 0 else ''}${abs(amount):,.4f}"
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Never cut to the terminal's width: half a figure is a wrong figure."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in rows
+    ]
+    rule = "-" * len(lines[0])
+    return [lines[0], rule, *lines[1:-1], *([rule] if len(lines) > 2 else []), lines[-1]]

@@ -1,0 +1,27 @@
+"""Publishes a fleet's events over gRPC, as real runtimes would."""
+
+import logging
+import threading
+import time
+
+from gateway.demo.fleet import Conditions, Fleet
+from gateway.errors import GatewayError
+from gateway.events.protobuf import to_message
+from gateway.logs import fields
+from gateway.remote import Remote
+
+log = logging.getLogger(__name__)
+
+_STEP_SECONDS = 0.25
+_REQUESTS_PER_STEP = 5
+
+
+def publish_traffic(remote: Remote, conditions: Conditions, stop: threading.Event) -> None:
+    """Runs until `stop` is set."""
+    fleet = Fleet()
+    while not stop.wait(_STEP_SECONDS):
+        due = fleet.step(time.time(), _REQUESTS_PER_STEP, conditions)
+        try:
+            remote.publish([to_message(event) for event in due], patience_seconds=2)
+        except GatewayError as error:
+            log.warning("the simulated runtimes cannot publish", extra=fields(error=error))

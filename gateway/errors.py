@@ -1,0 +1,46 @@
+"""Every error that a caller or an operator is meant to see, with its status in each protocol."""
+
+from typing import ClassVar
+
+
+class GatewayError(Exception):
+    """Its message is written for the user, and is shown without a traceback."""
+
+    code: ClassVar[str] = "internal"
+    http_status: ClassVar[int] = 500
+    grpc_status: ClassVar[str] = "INTERNAL"
+
+
+class StartupError(GatewayError):
+    """The configuration, a port or the data folder keeps the gateway from starting."""
+
+
+class BadRequestError(GatewayError):
+    code, http_status, grpc_status = "bad_request", 400, "INVALID_ARGUMENT"
+
+
+class TooLargeError(GatewayError):
+    code, http_status, grpc_status = "too_large", 413, "RESOURCE_EXHAUSTED"
+
+
+class UnsupportedMediaError(GatewayError):
+    code, http_status, grpc_status = "unsupported_media_type", 415, "INVALID_ARGUMENT"
+
+
+class RetryableError(GatewayError):
+    """Nothing of the request was counted, and the same request may succeed later."""
+
+    code, http_status, grpc_status = "unavailable", 503, "UNAVAILABLE"
+    retry_after_seconds: int = 1
+
+
+class OverloadedError(RetryableError):
+    code = "overloaded"
+
+
+class StorageError(RetryableError):
+    code = "storage_failure"
+
+
+class ShuttingDownError(RetryableError):
+    code = "shutting_down"

@@ -1,0 +1,185 @@
+"""Many events as columns: the form in which everything after a receiver sees them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gateway.events.schema import ALL_TYPES, FIELDS, EventType
+from gateway.events.types import GolemEvent
+
+Column: TypeAlias = pa.Array
+Mask: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = NDArray[Any]
+
+TYPE_CODE = {cls: code for code, cls in enumerate(ALL_TYPES)}
+ARROW_TYPE = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+
+
+class Groups(NamedTuple):
+    """The distinct values of some columns, and the index into them of each row."""
+
+    keys: list[tuple[Any, ...]]
+    codes: Numbers
+
+
+class EventBatch:
+    """One row an event, one Arrow column a field. Never changed once made.
+
+    A field that no event has gets no column, so that the work on a batch follows the fields in
+    use, not the fields that exist.
+    """
+
+    __slots__ = ("columns", "types")
+
+    def __init__(self, types: NDArray[np.uint8], columns: Mapping[str, Column]) -> None:
+        self.types = types
+        self.columns = {name: c for name, c in columns.items() if c.null_count < len(types)}
+
+    @classmethod
+    def from_events(cls, events: Sequence[GolemEvent]) -> Self:
+        classes = [type(event) for event in events]
+        columns = {}
+        for name in {name for kind in set(classes) for name in kind.__struct_fields__}:
+            values = [getattr(event, name, None) for event in events]
+            if values.count(None) < len(values):
+                columns[name] = pa.array(values, ARROW_TYPE[FIELDS[name].kind])
+        return cls(np.array([TYPE_CODE[kind] for kind in classes], np.uint8), columns)
+
+    @classmethod
+    def concat(cls, batches: Sequence[Self]) -> Self:
+        if len(batches) == 1:
+            return batches[0]
+        kinds = {name: c.type for batch in batches for name, c in batch.columns.items()}
+        columns = {
+            name: pa.concat_arrays([batch.column(name, kind) for batch in batches])
+            for name, kind in kinds.items()
+        }
+        return cls(np.concatenate([batch.types for batch in batches]), columns)
+
+    def to_events(self) -> list[GolemEvent]:
+        values = {name: c.to_pylist() for name, c in self.columns.items() if name in FIELDS}
+        classes = [ALL_TYPES[code] for code in self.types.tolist()]
+        used = {kind: [n for n in kind.__struct_fields__ if n in values] for kind in set(classes)}
+        return [
+            kind(**{name: values[name][row] for name in used[kind]})
+            for row, kind in enumerate(classes)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.types)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def is_type(self, *kinds: EventType) -> Mask:
+        mask: Mask = self.types == TYPE_CODE[kinds[0]]
+        for kind in kinds[1:]:
+            mask |= self.types == TYPE_CODE[kind]
+        return mask
+
+    def column(self, name: str, kind: pa.DataType | None = None) -> Column:
+        """The column, or one of nulls (of `kind`, else strings) if no event has the field."""
+        if name in self.columns:
+            return self.columns[name]
+        return pa.nulls(len(self), kind or pa.string())
+
+    def has(self, name: str) -> Mask:
+        """Which rows have the field."""
+        column = self.columns.get(name)
+        if column is None or not column.null_count:
+            return np.full(len(self), column is not None)
+        return _unpack(column.buffers()[0], column.offset, len(self))
+
+    def numbers(self, name: str, absent: int = 0) -> Numbers:
+        """A numeric field, with `absent` where a row lacks it. Do not write to the result."""
+        column = self.columns.get(name)
+        if column is None:
+            return np.full(len(self), absent)
+        # Reading the buffer keeps integers exact, where `to_numpy` would make floats of them.
+        kind = np.float64 if column.type == ARROW_TYPE[float] else np.int64
+        values = np.frombuffer(column.buffers()[1], kind, len(self), column.offset * 8)
+        return np.where(self.has(name), values, absent) if column.null_count else values
+
+    def flags(self, name: str) -> Mask:
+        """Which rows have the boolean field, and have it true."""
+        return to_mask(self.columns[name]) if name in self else np.zeros(len(self), bool)
+
+    def is_in(self, name: str, values: Iterable[str]) -> Mask:
+        return to_mask(pc.is_in(self.column(name), pa.array(list(values), pa.string())))
+
+    def groups(self, *names: str) -> Groups:
+        """Groups the rows by string fields. An absent value is None."""
+        keys: list[tuple[Any, ...]] = [()]
+        codes = np.zeros(len(self), np.int64)
+        for name in names:
+            if name not in self:
+                keys = [(*key, None) for key in keys]
+                continue
+            encoded = pc.dictionary_encode(self.columns[name], "encode")
+            values = encoded.dictionary.to_pylist()
+            pairs: Iterable[int] = range(len(keys) * len(values))
+            codes = codes * len(values) + encoded.indices.to_numpy()
+            if len(keys) > 1 and len(values) > 1:
+                found, codes = np.unique(codes, return_inverse=True)
+                pairs = found.tolist()
+            keys = [(*keys[pair // len(values)], values[pair % len(values)]) for pair in pairs]
+        return Groups(keys, codes)
+
+    def filter(self, keep: Mask) -> Self:
+        if keep.all():
+            return self
+        if not keep.any():
+            return type(self)(self.types[:0], {})
+        kept = pa.record_batch(self.columns).filter(pa.array(keep)) if self.columns else None
+        columns = dict(zip(self.columns, kept.columns, strict=True)) if kept else {}
+        return type(self)(self.types[keep], columns)
+
+    def select(self, *names: str) -> Self:
+        return type(self)(self.types, {name: self.columns[name] for name in names if name in self})
+
+    def slice(self, start: int, stop: int) -> Self:
+        return type(self)(
+            self.types[start:stop], {name: c[start:stop] for name, c in self.columns.items()}
+        )
+
+    def with_columns(self, **columns: Column) -> Self:
+        return type(self)(self.types, {**self.columns, **columns})
+
+
+def to_column(values: Numbers, present: Mask) -> Column:
+    """A numeric column that is null wherever `present` is false."""
+    values = np.ascontiguousarray(values)
+    validity = None if present.all() else pa.py_buffer(np.packbits(present, bitorder="little"))
+    kind = pa.from_numpy_dtype(values.dtype)
+    return pa.Array.from_buffers(kind, len(values), [validity, pa.py_buffer(values)])
+
+
+def to_mask(column: Column) -> Mask:
+    """A boolean column, with null as false."""
+    validity, bits = column.buffers()
+    if bits is None:
+        return np.zeros(len(column), bool)
+    mask = _unpack(bits, column.offset, len(column))
+    return mask & _unpack(validity, column.offset, len(column)) if column.null_count else mask
+
+
+def text_offsets(column: Column) -> NDArray[np.int32]:
+    """Where each string starts in the column's data buffer, and where the last one ends."""
+    return np.frombuffer(column.buffers()[1], np.int32, len(column) + 1, column.offset * 4)
+
+
+def text_lengths(column: Column) -> NDArray[np.int32]:
+    """The length in bytes of each string."""
+    offsets = text_offsets(column)
+    return offsets[1:] - offsets[:-1]
+
+
+def _unpack(bits: pa.Buffer, offset: int, length: int) -> Mask:
+    unpacked = np.unpackbits(
+        np.frombuffer(bits, np.uint8), count=offset + length, bitorder="little"
+    )
+    return unpacked[offset:].view(np.bool_)

@@ -1,0 +1,114 @@
+"""Protobuf bytes to an EventBatch, without a Python object for each field.
+
+The message is opened in three steps: the request into events, the events into envelopes, and only
+those payload types that occur. One decode of the whole would fill ninety columns for every event.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ptars
+import pyarrow as pa
+import pyarrow.compute as pc
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.descriptor import FileDescriptor
+from google.protobuf.message import DecodeError
+from google.protobuf.unknown_fields import UnknownFieldSet
+
+from gateway.errors import BadRequestError
+from gateway.events.batch import TYPE_CODE, Column, EventBatch, to_mask
+from gateway.events.protobuf import from_message
+from gateway.events.schema import ENVELOPE, ONEOF_NAME
+from gateway.events.types import GolemEvent, OtherEvent, Unreadable
+from gateway.proto import telemetry_pb2 as pb
+
+_LENGTH_DELIMITED = 2
+_FIRST_PAYLOAD_NUMBER = pb.GolemEvent.INFERENCE_START_FIELD_NUMBER
+
+
+class EncodedEvents(NamedTuple):
+    """Serialised GolemEvent messages, which the pipeline decodes together with other requests'."""
+
+    messages: Sequence[bytes]
+
+
+def _shallow_schema() -> FileDescriptor:
+    """The same schema, with every nested message left as bytes."""
+    file = descriptor_pb2.FileDescriptorProto.FromString(pb.DESCRIPTOR.serialized_pb)
+    for field in (field for message in file.message_type for field in message.field):
+        if field.type == field.TYPE_MESSAGE:
+            field.type = field.TYPE_BYTES
+            field.ClearField("type_name")
+    schema: FileDescriptor = descriptor_pool.DescriptorPool().AddSerializedFile(
+        file.SerializeToString()
+    )
+    return schema
+
+
+_SCHEMA = _shallow_schema()
+_SHALLOW_REQUEST = message_factory.GetMessageClass(_SCHEMA.message_types_by_name["PublishRequest"])
+
+
+def split_request(request: bytes) -> EncodedEvents:
+    try:
+        return EncodedEvents(_SHALLOW_REQUEST.FromString(request).events)  # type: ignore[attr-defined]
+    except DecodeError:
+        raise BadRequestError("the request is not a valid PublishRequest message") from None
+
+
+class BatchDecoder:
+    def __init__(self) -> None:
+        pool, messages = ptars.HandlerPool([_SCHEMA]), _SCHEMA.message_types_by_name
+        self._envelopes = pool.get_for_message(messages["GolemEvent"])
+        self._payloads = {cls: pool.get_for_message(messages[cls.__name__]) for cls in ONEOF_NAME}
+
+    def decode(self, messages: list[bytes]) -> EventBatch:
+        try:
+            return self._decode_columns(messages)
+        except ValueError:
+            return EventBatch.from_events([_decode_one(message) for message in messages])
+
+    def _decode_columns(self, messages: list[bytes]) -> EventBatch:
+        envelopes = _filled_columns(self._envelopes.list_to_record_batch(messages))
+        columns = {name: envelopes[name] for name in ENVELOPE if name in envelopes}
+        types = np.full(len(messages), TYPE_CODE[Unreadable], np.uint8)
+        for cls, name in ONEOF_NAME.items():
+            if (payloads := envelopes.get(name)) is None:
+                continue
+            rows = to_mask(payloads.is_valid()) if payloads.null_count else slice(None)
+            if (types[rows] != TYPE_CODE[Unreadable]).any():
+                raise ValueError("two payloads in one event: only protobuf's parser knows the last")
+            types[rows] = TYPE_CODE[cls]
+            if cls is not OtherEvent:
+                decoded = self._payloads[cls].array_to_record_batch(payloads)
+                for field, column in _filled_columns(decoded).items():
+                    shared = field in columns
+                    columns[field] = pc.coalesce(columns[field], column) if shared else column
+        if bare := np.flatnonzero(types == TYPE_CODE[Unreadable]).tolist():
+            problems: list[str | None] = [None] * len(messages)
+            for row in bare:
+                event = _decode_one(messages[row])
+                types[row], problems[row] = TYPE_CODE[type(event)], getattr(event, "problem", None)
+            columns["problem"] = pa.array(problems, pa.string())
+        return EventBatch(types, columns)
+
+
+def _filled_columns(decoded: pa.RecordBatch) -> dict[str, Column]:
+    rows = decoded.num_rows
+    named = zip(decoded.schema.names, decoded.columns, strict=True)
+    return {name: column for name, column in named if column.null_count < rows}
+
+
+def _decode_one(data: bytes) -> GolemEvent:
+    try:
+        message = pb.GolemEvent.FromString(data)
+    except DecodeError:
+        return Unreadable(problem="not a valid GolemEvent message, or a string is not UTF-8")
+    # A payload from a newer schema shows as an unknown field.
+    if message.HasField("payload") or any(
+        field.wire_type == _LENGTH_DELIMITED and field.field_number >= _FIRST_PAYLOAD_NUMBER
+        for field in UnknownFieldSet(message)  # type: ignore[attr-defined]
+    ):
+        return from_message(message)
+    return Unreadable(problem="type is missing: set one member of the payload oneof")

@@ -1,0 +1,93 @@
+"""Events as flat JSON, tagged by `type`."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from gateway.errors import BadRequestError
+from gateway.events.schema import TYPE_BY_NAME
+from gateway.events.timestamps import parse_timestamp
+from gateway.events.types import GolemEvent, Lagged, OtherEvent, Unreadable
+from gateway.text import excerpt
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_FIELD_ERROR = re.compile(r"(?P<cause>.*) - at `\$\.(?P<field>\w+)`")
+
+
+def to_json(event: GolemEvent | Lagged) -> bytes:
+    return msgspec.json.encode(event)
+
+
+def load_json(text: bytes) -> Any:  # noqa: ANN401
+    """Parses one JSON value. Raises ValueError."""
+    try:
+        try:
+            return msgspec.json.decode(text)
+        except (msgspec.MsgspecError, UnicodeError):
+            # NaN, 1e999 or half a surrogate pair should cost at most one event, not its batch.
+            return json.loads(text.decode("utf-8-sig", "replace"), object_hook=_without_surrogates)
+    except RecursionError:
+        raise ValueError("nested too deeply") from None
+
+
+def _without_surrogates(members: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: _SURROGATE.sub("\ufffd", value) if isinstance(value, str) else value
+        for name, value in members.items()
+    }
+
+
+def split_body(body: bytes) -> list[Any]:
+    """The items of a JSON array, of one object or of JSON Lines. A bad line is an Unreadable."""
+    if not body.strip():
+        return []
+    try:
+        document = load_json(body)
+    except ValueError as error:
+        lines = [_load_line(line) for line in body.splitlines() if line.strip()]
+        is_array = body.lstrip().startswith(b"[")
+        if is_array or not any(isinstance(line, dict) for line in lines):
+            raise BadRequestError(f"the body is neither JSON nor JSON Lines: {error}") from None
+        return lines
+    return document if isinstance(document, list) else [document]
+
+
+def _load_line(line: bytes) -> object:
+    try:
+        return load_json(line)
+    except ValueError as error:
+        return Unreadable(problem=f"not JSON: {error}")
+
+
+def parse_event(item: object) -> GolemEvent:
+    """Never raises: what cannot be read comes back as an Unreadable that says why."""
+    if isinstance(item, Unreadable):
+        return item
+    if not isinstance(item, Mapping):
+        return Unreadable(problem="an event must be a JSON object")
+    name = item.get("type")
+    if not isinstance(name, str) or not name:
+        return Unreadable(problem="type is missing: it must be a name, such as InferenceEnd")
+    cls = TYPE_BY_NAME.get(name, OtherEvent)
+    event = _convert({**item, "type": cls.__name__}, cls)
+    # The fields of a foreign type are not ours to judge.
+    return OtherEvent() if cls is OtherEvent and isinstance(event, Unreadable) else event
+
+
+def _convert(members: dict[str, Any], cls: type[GolemEvent]) -> GolemEvent:
+    if (timestamp := members.get("timestamp")) is not None:
+        try:
+            members["timestamp"] = parse_timestamp(timestamp)
+        except ValueError:
+            return Unreadable(
+                problem=f"timestamp {excerpt(timestamp)} is not Unix time or RFC 3339"
+            )
+    try:
+        return msgspec.convert(members, cls, strict=False)
+    except msgspec.ValidationError as error:
+        found = _FIELD_ERROR.fullmatch(str(error))
+        cause = f"{found['field']}: {found['cause']}" if found else str(error)
+        return Unreadable(problem=cause.replace(" | null", "").replace("Expected", "expected"))

@@ -1,0 +1,58 @@
+"""Events as protobuf messages, one at a time: for senders and subscribers."""
+
+from typing import Any
+
+from gateway.events.receipt import Receipt, Rejection
+from gateway.events.schema import ENVELOPE, ONEOF_NAME
+from gateway.events.types import GolemEvent, Lagged, OtherEvent
+from gateway.proto import telemetry_pb2 as pb
+
+SERVICE = pb.DESCRIPTOR.services_by_name["TelemetryService"].full_name
+CURSOR_HEADER = "bardo-cursor"
+
+_TYPE_BY_ONEOF = {name: cls for cls, name in ONEOF_NAME.items()}
+_ENVELOPE = frozenset(ENVELOPE)
+
+
+def to_message(event: GolemEvent) -> pb.GolemEvent:
+    payload: dict[str, Any] = {}
+    envelope: dict[str, Any] = {ONEOF_NAME[type(event)]: payload}
+    for name in event.__struct_fields__:
+        if (value := getattr(event, name)) is not None:
+            (envelope if name in _ENVELOPE else payload)[name] = value
+    return pb.GolemEvent(**envelope)
+
+
+def from_message(message: pb.GolemEvent) -> GolemEvent:
+    values = {field.name: value for field, value in message.ListFields()}
+    if (oneof := message.WhichOneof("payload")) is None:
+        return OtherEvent(**values)
+    payload = {field.name: value for field, value in values.pop(oneof).ListFields()}
+    return _TYPE_BY_ONEOF[oneof](**values, **payload)
+
+
+def to_subscribe_response(cursor: str, item: GolemEvent | Lagged) -> pb.SubscribeResponse:
+    if isinstance(item, Lagged):
+        lagged = pb.Lagged(skipped=item.skipped, restarted=item.restarted)
+        return pb.SubscribeResponse(cursor=cursor, lagged=lagged)
+    return pb.SubscribeResponse(cursor=cursor, event=to_message(item))
+
+
+def from_subscribe_response(response: pb.SubscribeResponse) -> GolemEvent | Lagged:
+    if response.HasField("lagged"):
+        return Lagged(response.lagged.skipped, response.lagged.restarted)
+    return from_message(response.event)
+
+
+def to_publish_response(receipt: Receipt) -> pb.PublishResponse:
+    return pb.PublishResponse(
+        accepted=receipt.accepted,
+        duplicates=receipt.duplicates,
+        ignored=receipt.ignored,
+        rejected=[pb.Rejection(index=r.index, reason=r.reason) for r in receipt.rejected],
+    )
+
+
+def from_publish_response(response: pb.PublishResponse) -> Receipt:
+    rejected = [Rejection(r.index, r.reason) for r in response.rejected]
+    return Receipt(response.accepted, response.duplicates, response.ignored, rejected)

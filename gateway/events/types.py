@@ -1,0 +1,186 @@
+"""The events, and the range of each number. proto/ documents every field; a test keeps them alike."""
+
+from typing import Annotated, NamedTuple
+
+import msgspec
+
+DEFAULT_TENANT = "default"
+PROFILES = ("minimal", "fast", "standard", "full")
+SEMANTIC_CACHE, HASH_CACHE = "L2_semantic", "L3_hash"
+LAYERS = {
+    1: "prompt cache alignment",
+    2: "semantic cache",
+    3: "hash cache",
+    4: "tool pruning",
+    5: "history compression",
+    6: "KV-cache routing",
+    7: "PII masking",
+    8: "injection detection",
+}
+
+
+class Range(NamedTuple):
+    """Outside it, a value is a fault of the sender's. Inside it, no sum can overflow."""
+
+    low: float
+    high: float
+
+
+# Decoders enforce this width. The pipeline enforces Range, once for every source.
+_Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+Tokens = Annotated[_Int64 | None, Range(0, 10**10)]
+Count = Annotated[_Int64 | None, Range(0, 10**12)]
+Ordinal = Annotated[_Int64 | None, Range(0, 2**63 - 1)]
+Usd = Annotated[float | None, Range(0, 10**6)]
+SignedUsd = Annotated[float | None, Range(-(10**6), 10**6)]
+Credits = Annotated[float | None, Range(0, 10**9)]
+Millis = Annotated[float | None, Range(0, 7 * 86_400_000)]
+# A cosine computed in single precision can come out a hair over one.
+Similarity = Annotated[float | None, Range(0, 1.001)]
+
+
+class GolemEvent(msgspec.Struct, kw_only=True, frozen=True, omit_defaults=True, tag=True, gc=False):
+    """The envelope that every event has. None means absent, which differs from zero."""
+
+    event_id: str | None = None
+    timestamp: _Int64 | None = None
+    """Unix milliseconds."""
+    tenant_id: str | None = None
+    golem_id: str | None = None
+    tick: Ordinal = None
+    sequence: Ordinal = None
+    request_id: str | None = None
+    strategy_id: str | None = None
+    subsystem: str | None = None
+    feature_id: str | None = None
+    traceparent: str | None = None
+
+
+class _Timed(GolemEvent, kw_only=True, frozen=True):
+    pipeline_profile: str | None = None
+    l1_ms: Millis = None
+    l2_ms: Millis = None
+    l3_ms: Millis = None
+    l4_ms: Millis = None
+    l5_ms: Millis = None
+    l6_ms: Millis = None
+    l7_ms: Millis = None
+    l8_ms: Millis = None
+    pipeline_ms: Millis = None
+
+
+class InferenceStart(GolemEvent, kw_only=True, frozen=True):
+    """A call began."""
+
+    model: str | None = None
+    tier: str | None = None
+    estimated_input_tokens: Tokens = None
+    pipeline_profile: str | None = None
+
+
+class InferenceToken(GolemEvent, kw_only=True, frozen=True):
+    """Progress of a streamed call. Passed to subscribers; never stored or charged."""
+
+    model: str | None = None
+    tier: str | None = None
+    token_count: Tokens = None
+
+
+class InferenceEnd(_Timed, kw_only=True, frozen=True):
+    """A call finished. This is the event that is charged."""
+
+    model: str | None = None
+    tier: str | None = None
+    input_tokens: Tokens = None
+    output_tokens: Tokens = None
+    cache_read_tokens: Tokens = None
+    cost_usd: Usd = None
+    latency_ms: Millis = None
+    provider: str | None = None
+    purpose: str | None = None
+    cache_write_tokens: Tokens = None
+    cache_write_1h_tokens: Tokens = None
+    reasoning_tokens: Tokens = None
+    input_excludes_cache: bool | None = None
+    estimated: bool | None = None
+    time_to_first_token_ms: Millis = None
+    spread_usd: Usd = None
+    naive_cost_usd: Usd = None
+    tokens_saved_by_routing: Tokens = None
+    tokens_saved_by_compression: Tokens = None
+    tokens_saved_by_tool_pruning: Tokens = None
+    savings_prefix_cache_usd: SignedUsd = None
+    savings_tool_pruning_usd: Usd = None
+    savings_history_compression_usd: Usd = None
+    batch_savings_usd: Usd = None
+    diem_credits: Credits = None
+
+
+class CacheHit(_Timed, kw_only=True, frozen=True):
+    """A cache answered. The call was avoided, so no InferenceEnd follows."""
+
+    cache_layer: str | None = None
+    similarity: Similarity = None
+    savings_usd: Usd = None
+    model: str | None = None
+    stale: bool | None = None
+
+
+class ProviderFallback(GolemEvent, kw_only=True, frozen=True):
+    """A provider failed, and the call went to another."""
+
+    failed_provider: str | None = None
+    fallback_provider: str | None = None
+    error: str | None = None
+
+
+class InferenceError(GolemEvent, kw_only=True, frozen=True):
+    """A call failed for good. An event, not an exception."""
+
+    model: str | None = None
+    provider: str | None = None
+    error_type: str | None = None
+    latency_ms: Millis = None
+
+
+class CacheStats(GolemEvent, kw_only=True, frozen=True):
+    """How full one cache of one golem is."""
+
+    cache_layer: str | None = None
+    entries: Count = None
+    max_entries: Count = None
+
+
+class CacheInvalidation(GolemEvent, kw_only=True, frozen=True):
+    """Cache entries were dropped before their time."""
+
+    cache_layer: str | None = None
+    reason: str | None = None
+    count: Count = None
+
+
+class CompactionTriggered(GolemEvent, kw_only=True, frozen=True):
+    """A runtime shortened its context."""
+
+    tokens_before: Tokens = None
+    tokens_after: Tokens = None
+    strategy: str | None = None
+
+
+class OtherEvent(GolemEvent, kw_only=True, frozen=True):
+    """Any type that the gateway has no use for. Counted as ignored."""
+
+
+class Unreadable(GolemEvent, kw_only=True, frozen=True):
+    """Holds the place of an event that could not be read, so that it is rejected by its index."""
+
+    problem: str
+
+
+class Lagged(msgspec.Struct, frozen=True, omit_defaults=True, tag=True):
+    """Tells a subscriber that it missed events."""
+
+    skipped: int
+    restarted: bool = False
+    """The gateway restarted, so `skipped` leaves out what was missed before that."""

@@ -1,0 +1,78 @@
+"""The collector's metrics as Prometheus text or OpenMetrics."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Iterator
+from itertools import accumulate
+
+from prometheus_client import Metric as Family
+from prometheus_client.exposition import choose_encoder
+from prometheus_client.utils import floatToGoString
+
+from gateway.metrics.collector import MetricsCollector
+from gateway.metrics.model import Birth, Metric, Series, Snapshot, prometheus_spelling
+
+_MAX_SCRAPERS = 64
+# A scraper that is new to us may have known the older series under another address. Showing those at
+# zero would make all of their history look like one sudden increase.
+_YOUNG_SECONDS = 120
+
+
+class PrometheusExporter:
+    """Shows each scraper a new series at zero once, since `increase()` ignores a first sample."""
+
+    def __init__(self, collector: MetricsCollector) -> None:
+        self._collector = collector
+        self._lock = threading.Lock()
+        self._seen_up_to: OrderedDict[Hashable, int] = OrderedDict()
+
+    def render(self, accept: str = "", scraper: Hashable | None = None) -> tuple[bytes, str]:
+        """The body and its content type. Without a `scraper`, every value is the true one."""
+        snapshot = self._collector.snapshot()
+        if scraper is not None:
+            snapshot = self._with_new_series_at_zero(snapshot, scraper)
+        encode, content_type = choose_encoder(accept)
+        return encode(_SnapshotCollector(snapshot)), content_type
+
+    def _with_new_series_at_zero(self, snapshot: Snapshot, scraper: Hashable) -> Snapshot:
+        with self._lock:
+            seen = self._seen_up_to.pop(scraper, None)
+            self._seen_up_to[scraper] = max(snapshot.serial, seen or 0)
+            if len(self._seen_up_to) > _MAX_SCRAPERS:
+                self._seen_up_to.popitem(last=False)
+
+        def is_new(birth: Birth) -> bool:
+            young = snapshot.time - birth.time < _YOUNG_SECONDS
+            return young if seen is None else birth.serial > seen
+
+        families = {
+            metric: [s.at_zero() if s.birth and is_new(s.birth) else s for s in family]
+            for metric, family in snapshot.families.items()
+        }
+        return snapshot._replace(families=families)
+
+
+class _SnapshotCollector:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Family]:
+        for metric, all_series in self._snapshot.families.items():
+            yield _family(metric, all_series)
+
+
+def _family(metric: Metric, all_series: list[Series]) -> Family:
+    name = metric.prometheus_name
+    base = name.removesuffix("_total") if metric.kind == "counter" else name
+    family = Family(base, metric.help, metric.kind)
+    edges = [*map(floatToGoString, metric.buckets), "+Inf"]
+    for series in all_series:
+        labels = {prometheus_spelling(label): value for label, value in series.labels.items()}
+        if metric.kind != "histogram":
+            family.add_sample(name, labels, series.value)
+            continue
+        for edge, count in zip(edges, accumulate(series.counts), strict=True):
+            family.add_sample(f"{name}_bucket", {**labels, "le": edge}, count)
+        family.add_sample(f"{name}_count", labels, sum(series.counts))
+        family.add_sample(f"{name}_sum", labels, series.value)
+    return family

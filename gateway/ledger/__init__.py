@@ -1,0 +1,29 @@
+"""The durable record. Money comes from here, never from the metrics."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import pyarrow as pa
+
+from gateway.events.batch import Mask
+from gateway.ledger.query import Aggregation, Row
+from gateway.ledger.tables import Table
+
+
+class Ledger(Protocol):
+    def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
+        """Stores the rows whose (tenant_id, event_id) is new, and says which those were.
+
+        They are on disk when it returns. If it raises StorageError, none is stored. Columns may be
+        left out. One thread calls it.
+        """
+
+    def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
+        """Answers all of the queries from one state, which includes every finished append."""
+
+    def problem(self) -> str | None:
+        """Why appends are failing, if they are."""
+
+    def size_bytes(self) -> int: ...
+
+    def close(self) -> None: ...

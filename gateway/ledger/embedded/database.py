@@ -1,0 +1,104 @@
+"""The DuckDB file, which takes whole journal segments and answers queries."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+import pyarrow as pa
+
+from gateway.ledger.embedded.folder import sync_path
+from gateway.ledger.embedded.migrations import migrate
+from gateway.ledger.embedded.segment import Segment, rows_of
+from gateway.ledger.tables import TABLES, Table
+
+_SETTINGS: dict[str, str | bool | int | float | list[str]] = {
+    "memory_limit": "256MB",
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+}
+_SCAN_ROWS = 100_000
+
+
+class Snapshot:
+    """One state of the database, together with the journal rows that it does not hold yet."""
+
+    def __init__(self, cursor: duckdb.DuckDBPyConnection, segments: Sequence[Segment]) -> None:
+        self._cursor = cursor
+        self._relations: dict[str, str] = {}
+        loaded = _state(cursor, "loaded_segment")
+        self._unloaded = [segment for segment in segments if segment.number > loaded]
+
+    def relation(self, table: Table) -> str:
+        """What to write after FROM."""
+        if table.name not in self._relations:
+            relation = table.name
+            if (recent := rows_of(self._unloaded, table.name)) is not None:
+                self._cursor.register(f"recent_{table.name}", recent)
+                relation = f"(FROM {table.name} UNION ALL BY NAME FROM recent_{table.name})"
+            self._relations[table.name] = relation
+        return self._relations[table.name]
+
+    def fetch(self, sql: str, parameters: dict[str, object]) -> list[tuple[object, ...]]:
+        return self._cursor.execute(sql, parameters).fetchall()
+
+    def stream(self, sql: str, parameters: dict[str, object]) -> Iterator[pa.RecordBatch]:
+        return iter(self._cursor.sql(sql, params=parameters).to_arrow_reader(_SCAN_ROWS))
+
+
+class Database:
+    """Its methods raise duckdb.Error."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._connection = duckdb.connect(path, config=_SETTINGS)
+        try:
+            migrate(self._connection, _state(self._connection, "format_version"))
+        except Exception:
+            self._connection.close()
+            raise
+
+    @staticmethod
+    def create(path: Path) -> None:
+        """The file appears whole or not at all, so that an empty one always means damage."""
+        draft = path.with_suffix(".new")
+        for leftover in path.parent.glob(f"{draft.name}*"):
+            leftover.unlink()
+        with duckdb.connect(draft, config=_SETTINGS) as connection:
+            migrate(connection, 0)
+        draft.chmod(0o600)
+        sync_path(draft)
+        draft.rename(path)
+        sync_path(path.parent)
+
+    def loaded_segment(self) -> int:
+        with self._connection.cursor() as cursor:
+            return _state(cursor, "loaded_segment")
+
+    def load(self, segment: Segment) -> None:
+        """Safe to repeat. When it returns, the database file alone holds the segment's rows."""
+        with self._connection.cursor() as cursor:
+            cursor.begin()
+            if _state(cursor, "loaded_segment") < segment.number:
+                for table in TABLES:
+                    if (rows := rows_of([segment], table)) is not None:
+                        cursor.register("incoming", rows)
+                        cursor.execute(f"INSERT INTO {table} BY NAME FROM incoming")
+                cursor.execute("UPDATE ledger_state SET loaded_segment = ?", [segment.number])
+            cursor.commit()
+            # DuckDB drops a torn log of its own without a word, so never leave the only copy there.
+            cursor.execute("CHECKPOINT")
+
+    @contextmanager
+    def snapshot(self, segments: Sequence[Segment]) -> Iterator[Snapshot]:
+        with self._connection.cursor() as cursor:
+            cursor.begin()
+            yield Snapshot(cursor, segments)
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+def _state(cursor: duckdb.DuckDBPyConnection, name: str) -> int:
+    return int(cursor.execute(f"SELECT {name} FROM ledger_state").fetchall()[0][0])

@@ -1,0 +1,52 @@
+"""Questions to the ledger, in a form that any store can answer.
+
+Conditions and expressions are SQL, written in this project's source. Whatever a user supplies
+(times, the tenant) goes in a Scope, and reaches the store as a parameter.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gateway.ledger.tables import Table
+
+Row = dict[str, Any]
+
+
+class Scope(NamedTuple):
+    start: int
+    end: int
+    """Unix milliseconds; excluded."""
+    tenant: str | None = None
+
+
+class Sum(NamedTuple):
+    expression: str
+    where: str | None = None
+
+
+class Count(NamedTuple):
+    where: str | None = None
+
+
+class TimeBucket(NamedTuple):
+    """Groups by the start of an interval of this length, counted from the Unix epoch."""
+
+    millis: int
+
+
+Measure = Sum | Count
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """Gives a row for each group, with its keys and measures. A sum over nothing is zero."""
+
+    table: Table
+    scope: Scope
+    measures: Mapping[str, Measure]
+    where: str | None = None
+    keys: Mapping[str, str | TimeBucket] = field(default_factory=dict)
+    largest_first: tuple[str, ...] = ()
+    """Measures to order by, before the keys."""
+    limit: int | None = None

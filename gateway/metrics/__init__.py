@@ -1,0 +1,1 @@
+"""Every metric: declared once in the catalogue, kept once by the MetricsCollector."""

@@ -1,0 +1,53 @@
+"""The latest CacheStats of each reporter."""
+
+from typing import NamedTuple
+
+from gateway.events import CacheStats
+from gateway.events.batch import EventBatch, Mask
+from gateway.metrics.catalogue import BY_REPORTER
+from gateway.metrics.model import OTHER, UNKNOWN
+
+EXPIRY_SECONDS = 300
+MAX_REPORTERS = 20_000
+
+Reporter = tuple[str, str, str]
+
+
+class _Latest(NamedTuple):
+    arrived: float
+    timestamp: int
+    sizes: dict[str, int | None]
+
+
+class CacheSizes:
+    def __init__(self) -> None:
+        self._latest: dict[Reporter, _Latest] = {}
+
+    def add(self, batch: EventBatch, fresh: Mask, now: float) -> None:
+        if not (rows := batch.is_type(CacheStats) & fresh).any():
+            return
+        if len(self._latest) >= MAX_REPORTERS:
+            self._expire(now)
+        names = ("tenant_id", "golem_id", "cache_layer", "timestamp", "entries", "max_entries")
+        stats = batch.select(*names).filter(rows)
+        for tenant, golem, layer, timestamp, entries, capacity in zip(
+            *(stats.column(name).to_pylist() for name in names), strict=True
+        ):
+            reporter = (tenant, golem or UNKNOWN, layer or UNKNOWN)
+            known = self._latest.get(reporter)
+            if timestamp >= known.timestamp if known else len(self._latest) < MAX_REPORTERS:
+                sizes = {"entries": entries, "max_entries": capacity}
+                # A clock that runs ahead must not shut out the reports that follow.
+                self._latest[reporter] = _Latest(now, min(timestamp, round(now * 1000)), sizes)
+
+    def read(self, field: str, now: float) -> dict[tuple[str, ...], float]:
+        self._expire(now)
+        values: dict[tuple[str, ...], float] = {}
+        for rank, (reporter, latest) in enumerate(self._latest.items()):
+            if (size := latest.sizes[field]) is not None:
+                key = reporter if rank < BY_REPORTER.cap else (OTHER,) * len(reporter)
+                values[key] = values.get(key, 0) + size
+        return values
+
+    def _expire(self, now: float) -> None:
+        self._latest = {r: s for r, s in self._latest.items() if now - s.arrived < EXPIRY_SECONDS}

@@ -1,0 +1,261 @@
+"""Every metric. The exporters and the reference page follow it; rules are checked against it."""
+
+from collections.abc import Mapping
+
+from gateway.events.types import DEFAULT_TENANT, HASH_CACHE, LAYERS, PROFILES, SEMANTIC_CACHE
+from gateway.metrics.model import NO_LABELS, OTHER, UNKNOWN, Metric, OpenLabels
+from gateway.money import NANOS_PER_USD
+from gateway.pipeline.monitor import Outcome
+from gateway.pipeline.submission import Source
+from gateway.pipeline.validate import Cause
+
+BY_TENANT = OpenLabels({"tenant": DEFAULT_TENANT}, 1000)
+BY_TENANT_AND_MODEL = OpenLabels({"tenant": DEFAULT_TENANT, "model": UNKNOWN}, 1000)
+BY_MODEL = OpenLabels({"model": UNKNOWN}, 200)
+BY_PROVIDERS = OpenLabels({"failed_provider": UNKNOWN, "fallback_provider": UNKNOWN}, 200)
+BY_REASON = OpenLabels({"reason": UNKNOWN}, 50)
+BY_REPORTER = OpenLabels(
+    {"tenant": DEFAULT_TENANT, "golem_id": UNKNOWN, "cache_layer": UNKNOWN}, 1000
+)
+_GEN_AI = {
+    "gen_ai.operation.name": "chat",
+    "gen_ai.provider.name": UNKNOWN,
+    "gen_ai.request.model": UNKNOWN,
+}
+BY_GEN_AI_CALL = OpenLabels(_GEN_AI, 200)
+BY_GEN_AI_OUTCOME = OpenLabels({**_GEN_AI, "error.type": ""}, 300)
+
+CACHE_LAYER = {"cache_layer": (SEMANTIC_CACHE, HASH_CACHE, OTHER)}
+PROFILE = {"profile": (*PROFILES, OTHER)}
+
+# fmt: off
+_LAYER_MS = (
+    0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000, 2000, 3000,
+    5000, 10_000, 60_000,
+)
+_TOTAL_MS = (
+    0.1, 0.25, 0.5, 1, 2, 5, 8, 10, 12, 13, 15, 18, 25, 30, 40, 50, 65, 80, 100, 250, 500, 1000,
+    2500, 5000, 10_000, 30_000, 60_000, 600_000, 3_600_000,
+)
+_ACK_SECONDS = (
+    0.001, 0.0025, 0.005, 0.008, 0.012, 0.018, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10,
+)
+# fmt: on
+_TOKEN_COUNTS = tuple(4**power for power in range(14))
+_CALL_SECONDS = (*(0.01 * 2**power for power in range(14)), 300, 900, 3600)
+
+
+def _usd(
+    name: str, text: str, by: OpenLabels, fixed: Mapping[str, tuple[str, ...]] | None = None
+) -> Metric:
+    return Metric(name, "counter", text, by, fixed or {}, unit="{USD}", divisor=NANOS_PER_USD)
+
+
+# Caches
+
+CACHE_HIT_RATE = Metric(
+    "bardo_cache_hit_rate",
+    "gauge",
+    "Cache hits over hits plus finished calls, 0 to 1, of senders of GolemEvents. Last five minutes.",
+)
+PREFIX_CACHE_HIT_RATE = Metric(
+    "bardo_prefix_cache_hit_rate",
+    "gauge",
+    "Cache read tokens over input tokens, 0 to 1, of calls that report reads. Last five minutes.",
+)
+CACHE_ENTRIES = Metric(
+    "bardo_cache_entries", "gauge", "Entries in each reporter's latest CacheStats.", BY_REPORTER
+)
+CACHE_MAX_ENTRIES = Metric(
+    "bardo_cache_max_entries",
+    "gauge",
+    "Capacity in each reporter's latest CacheStats.",
+    BY_REPORTER,
+)
+CACHE_HITS = Metric("bardo_cache_hits", "counter", "CacheHit events.", fixed=CACHE_LAYER)
+CACHE_SAVINGS = _usd(
+    "bardo_cache_savings_usd", "What cache hits saved, in USD.", BY_TENANT, CACHE_LAYER
+)
+CACHE_STALE_SERVED = Metric(
+    "bardo_cache_stale_served", "counter", "Cache hits on a stale entry.", fixed=CACHE_LAYER
+)
+CACHE_INVALIDATIONS = Metric(
+    "bardo_cache_invalidations", "counter", "Cache entries invalidated.", BY_REASON, CACHE_LAYER
+)
+
+# Money
+
+COST = _usd("bardo_blockrun_cost_total", "Paid to providers, in USD.", BY_TENANT_AND_MODEL)
+SPREAD = _usd("bardo_spread_earned_total", "The operator's margin, in USD.", BY_TENANT_AND_MODEL)
+SAVINGS = _usd(
+    "bardo_user_savings_total",
+    "Naive cost less spend, over events where that is positive, in USD.",
+    BY_TENANT_AND_MODEL,
+)
+OVERPAY = _usd(
+    "bardo_user_overpay_total",
+    "Spend less naive cost, over events where that is positive, in USD.",
+    BY_TENANT_AND_MODEL,
+)
+SPREAD_PCT_EFFECTIVE = Metric(
+    "bardo_spread_pct_effective", "gauge", "Spread as a percentage of cost. Last five minutes."
+)
+SPREAD_PCT_CONFIGURED = Metric(
+    "bardo_spread_pct_configured",
+    "gauge",
+    "The configured spread percentage, weighted by the same traffic's cost.",
+)
+BATCH_SAVINGS = _usd("bardo_batch_api_savings_usd", "What batch APIs saved, in USD.", BY_TENANT)
+DIEM_CREDITS = Metric("bardo_diem_credits_consumed", "counter", "DIEM credits used.", BY_TENANT)
+
+# Calls
+
+REQUESTS = Metric(
+    "bardo_inference_requests_total",
+    "counter",
+    "Requests: InferenceEnd is ok, InferenceError is error, CacheHit is cache_hit.",
+    BY_TENANT_AND_MODEL,
+    {"status": ("ok", "error", "cache_hit")},
+)
+TOKENS = Metric(
+    "bardo_inference_tokens_total",
+    "counter",
+    "Tokens. Input includes the cache; output includes reasoning.",
+    BY_TENANT_AND_MODEL,
+    {"direction": ("input", "output")},
+    unit="{token}",
+)
+CACHE_TOKENS = Metric(
+    "bardo_inference_cache_tokens_total",
+    "counter",
+    "The input tokens that were read from, or written to, a provider's prefix cache.",
+    BY_TENANT_AND_MODEL,
+    {"operation": ("read", "write")},
+    unit="{token}",
+)
+IN_FLIGHT = Metric(
+    "bardo_inference_in_flight",
+    "gauge",
+    "Calls started and not yet ended. A start expires after 15 minutes.",
+)
+FALLBACKS = Metric("bardo_fallback_requests", "counter", "ProviderFallback events.", BY_PROVIDERS)
+TOKEN_USAGE = Metric(
+    "gen_ai.client.token.usage",
+    "histogram",
+    "Tokens of each call.",
+    BY_GEN_AI_CALL,
+    {"gen_ai.token.type": ("input", "output")},
+    _TOKEN_COUNTS,
+    "{token}",
+)
+OPERATION_DURATION = Metric(
+    "gen_ai.client.operation.duration",
+    "histogram",
+    "The latency of each call, in seconds. Only failed calls have an error type.",
+    BY_GEN_AI_OUTCOME,
+    buckets=_CALL_SECONDS,
+    unit="{second}",
+)
+
+# The runtimes' pipelines
+
+PIPELINE_PROFILE = Metric(
+    "bardo_pipeline_profile", "counter", "InferenceStart events, by profile.", fixed=PROFILE
+)
+LAYER_DURATIONS = {
+    layer: Metric(
+        f"bardo_pipeline_l{layer}_duration_ms",
+        "histogram",
+        f"Time in L{layer} ({job}), in milliseconds.",
+        buckets=_LAYER_MS,
+    )
+    for layer, job in LAYERS.items()
+}
+TOTAL_DURATION = Metric(
+    "bardo_pipeline_total_duration_ms",
+    "histogram",
+    "Pipeline overhead in milliseconds. Timing end_to_end holds the whole latency of calls that "
+    "report no overhead.",
+    NO_LABELS,
+    {**PROFILE, "timing": ("pipeline", "end_to_end")},
+    _TOTAL_MS,
+)
+
+# The gateway itself
+
+EVENTS = Metric(
+    "bardo_gateway_events_total",
+    "counter",
+    "Events received. Refused ones were in a request that the sender was told to retry.",
+    fixed={"source": tuple(map(str, Source)), "outcome": tuple(map(str, Outcome))},
+)
+REJECTED = Metric(
+    "bardo_gateway_rejected_events_total",
+    "counter",
+    "Invalid events.",
+    fixed={"reason": tuple(map(str, Cause))},
+)
+REFUSED = Metric(
+    "bardo_gateway_refused_requests_total",
+    "counter",
+    "Requests turned away whole.",
+    fixed={"reason": ("overloaded", "storage_failure", "shutting_down")},
+)
+ACK_DURATION = Metric(
+    "bardo_gateway_ack_duration_seconds",
+    "histogram",
+    "From a batch entering the queue to its acknowledgement.",
+    buckets=_ACK_SECONDS,
+)
+QUEUE_DEPTH = Metric("bardo_gateway_queue_events", "gauge", "Events waiting to be committed.")
+QUEUE_CAPACITY = Metric("bardo_gateway_queue_max_events", "gauge", "Events that the queue holds.")
+SUBSCRIBERS = Metric("bardo_gateway_subscribers", "gauge", "Live subscriptions.")
+SUBSCRIBER_LAG = Metric(
+    "bardo_gateway_subscriber_lag_events", "gauge", "How far the slowest subscriber is behind."
+)
+SUBSCRIBER_SKIPPED = Metric(
+    "bardo_gateway_subscriber_skipped_events_total",
+    "counter",
+    "Events that subscribers were told they had missed.",
+)
+EXPORT_FAILURES = Metric(
+    "bardo_gateway_export_failures_total",
+    "counter",
+    "OTLP exports that failed.",
+    fixed={"signal": ("metrics",)},
+)
+UNPRICED = Metric(
+    "bardo_gateway_unpriced_events_total",
+    "counter",
+    "Calls stored at zero because their cost is unknown.",
+    BY_MODEL,
+)
+TOKEN_CORRECTIONS = Metric(
+    "bardo_gateway_token_corrections_total",
+    "counter",
+    "Calls whose cache reads exceeded their input, without input_excludes_cache.",
+)
+SEQUENCE_GAPS = Metric(
+    "bardo_gateway_sequence_gaps",
+    "gauge",
+    "Sequence numbers that golems have skipped. It falls when late events arrive.",
+)
+FOLDED = Metric(
+    "bardo_gateway_folded_label_sets_total",
+    "counter",
+    "Times that label values were folded into other, because a series cap was reached.",
+)
+LEDGER_SIZE = Metric("bardo_gateway_ledger_size_bytes", "gauge", "The ledger's size on disk.")
+LEDGER_HEALTHY = Metric(
+    "bardo_gateway_ledger_healthy", "gauge", "1 while the ledger can be written, else 0."
+)
+BUILD_INFO = Metric(
+    "bardo_gateway_build_info", "gauge", "Always 1.", OpenLabels({"version": UNKNOWN}, 1)
+)
+
+METRICS: tuple[Metric, ...] = tuple(
+    metric
+    for declared in list(globals().values())
+    for metric in (declared.values() if declared is LAYER_DURATIONS else [declared])
+    if isinstance(metric, Metric)
+)

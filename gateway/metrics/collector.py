@@ -1,0 +1,85 @@
+"""The one owner of the aggregates. Prometheus and OTLP both read it, so they cannot disagree."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from gateway.clock import Clock
+from gateway.events import GolemEvent
+from gateway.events.batch import EventBatch
+from gateway.events.receipt import Rejection
+from gateway.metrics import catalogue as m
+from gateway.metrics.cache_sizes import CacheSizes
+from gateway.metrics.in_flight import InFlight
+from gateway.metrics.model import Metric, Snapshot
+from gateway.metrics.ratios import Ratios
+from gateway.metrics.store import MetricStore
+from gateway.metrics.totals import add_to_totals
+from gateway.pipeline.prepare import prepare
+from gateway.pipeline.price import Pricer
+
+FRESH_SECONDS = 3600
+"""An older event is history being loaded: it counts in the totals, and moves no gauge."""
+
+_Reading = float | dict[tuple[str, ...], float] | None
+
+
+class MetricsCollector:
+    """Keeps every metric of the catalogue. Safe to use from any thread."""
+
+    def __init__(self, *, spread_pct: float = 0, clock: Clock = time.time) -> None:
+        self._clock = clock
+        self._pricer = Pricer(spread_pct)
+        self.store = MetricStore(clock)
+        self._gauge_lock = threading.Lock()
+        ratios, in_flight, sizes = self._gauges = Ratios(), InFlight(), CacheSizes()
+        readers: dict[Metric, Callable[[float], _Reading]] = {
+            m.CACHE_HIT_RATE: ratios.cache_hits.read,
+            m.PREFIX_CACHE_HIT_RATE: ratios.prefix_cache_hits.read,
+            m.SPREAD_PCT_EFFECTIVE: ratios.effective_spread_pct.read,
+            m.SPREAD_PCT_CONFIGURED: ratios.configured_spread_pct.read,
+            m.IN_FLIGHT: in_flight.read,
+            m.CACHE_ENTRIES: partial(sizes.read, "entries"),
+            m.CACHE_MAX_ENTRIES: partial(sizes.read, "max_entries"),
+        }
+        for gauge, read in readers.items():
+            self.store.watch(gauge, partial(self._read_gauge, read))
+
+    def record(self, events: GolemEvent | Iterable[GolemEvent]) -> list[Rejection]:
+        """For a runtime that embeds the collector. Returns the events that were invalid.
+
+        There is no ledger here, so nothing is deduplicated. A call costs about the same for one
+        event as for hundreds.
+        """
+        batch = EventBatch.from_events([events] if isinstance(events, GolemEvent) else list(events))
+        prepared = prepare(batch, self._pricer, self._clock())
+        self.observe(prepared.batch)
+        return [Rejection(row, fault.reason) for row, fault in sorted(prepared.faults.items())]
+
+    def observe(self, batch: EventBatch) -> None:
+        """Takes a batch that the pipeline has prepared."""
+        add_to_totals(self.store, batch)
+        now = self._clock()
+        fresh = batch.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
+        with self._gauge_lock:
+            for gauge in self._gauges:
+                gauge.add(batch, fresh, now)
+
+    def snapshot(self) -> Snapshot:
+        return self.store.snapshot()
+
+    def value(self, name: str, **labels: str) -> float | None:
+        """The sum of a metric's series that have these labels; None if it has none."""
+        values = [
+            series.value
+            for metric, family in self.snapshot().families.items()
+            if name in (metric.name, metric.prometheus_name)
+            for series in family
+            if labels.items() <= series.labels.items()
+        ]
+        return sum(values) if values else None
+
+    def _read_gauge(self, read: Callable[[float], _Reading]) -> _Reading:
+        with self._gauge_lock:
+            return read(self._clock())

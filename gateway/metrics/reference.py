@@ -1,0 +1,56 @@
+"""The metrics page of the manual, made from the catalogue."""
+
+from gateway.metrics.catalogue import METRICS
+from gateway.metrics.model import Metric
+
+_INTRODUCTION = """\
+<!-- Made by `make generate` from gateway/metrics/catalogue.py. -->
+# Metrics
+
+`/metrics` serves them as Prometheus text or OpenMetrics, and OTLP pushes them when a
+[target](configuration.md#otlp-export) is set. Both read the same aggregates. Use one way or the
+other for a given Prometheus, or every series arrives twice.
+
+OTLP carries the names below. Prometheus turns dots into underscores and adds `_total` to counters
+that lack it. Units are empty or in braces, so that no translator adds a suffix. `promtool check
+metrics` objects to `_ms`; the names are public and stay.
+
+- **Counters start from zero at each start.** They are for watching. For money, use the
+  [spend report](spend.md).
+- **The ratios** cover the last five minutes of arrivals, and are absent without traffic. Events over
+  an hour old count in counters and histograms, and move no gauge.
+- **`CacheStats`** expire five minutes after they arrive. At most 20,000 reporters are followed.
+- **Series are capped.** Past the cap shown, new label values fold into `other`, and totals stay right.
+  An absent value reads `unknown`; an absent or unlisted profile or cache layer reads `other`.
+- **A new series is zero first**, so that `increase()` sees a tenant's first charge. OTLP sends a
+  zero point ahead of the first value. A scraper (known by its `X-Prometheus-Scrape-Timeout-Seconds`
+  header) gets zero on its first scrape of a series, and the value on the next. `curl` always gets
+  the value. Two Prometheus servers at one address must each scrape `/metrics?scraper=NAME`.
+"""
+
+
+def reference_page() -> str:
+    sections = [_INTRODUCTION]
+    for title, own in ("Inference", False), ("The gateway itself", True):
+        metrics = [metric for metric in METRICS if metric.name.startswith("bardo_gateway_") == own]
+        header = f"## {title}\n\n| Name | Kind | Labels | Meaning |\n|---|---|---|---|\n"
+        sections.append(header + "".join(map(_row, metrics)))
+
+    sharing: dict[tuple[float, ...], list[str]] = {}
+    for metric in METRICS:
+        if metric.buckets:
+            sharing.setdefault(metric.buckets, []).append(f"`{metric.name}`")
+    rows = [
+        f"| {' to '.join(dict.fromkeys((names[0], names[-1])))} "
+        f"| {', '.join(f'{edge:.10g}' for edge in edges)} |\n"
+        for edges, names in sharing.items()
+    ]
+    sections.append("## Buckets\n\n| Histogram | Upper edges |\n|---|---|\n" + "".join(rows))
+    return "\n".join(sections)
+
+
+def _row(metric: Metric) -> str:
+    labels = [f"`{name}` ({', '.join(values)})" for name, values in metric.fixed.items()]
+    if names := ", ".join(f"`{name}`" for name in metric.open.defaults):
+        labels.insert(0, f"{names} (cap {metric.open.cap:,})")
+    return f"| `{metric.name}` | {metric.kind} | {'; '.join(labels)} | {metric.help} |\n"

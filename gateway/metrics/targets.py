@@ -1,0 +1,28 @@
+"""Latency targets and alert thresholds, in milliseconds. Each is a histogram bucket edge."""
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    target: float
+    threshold: float
+    """A P95 above this alerts."""
+
+
+LAYERS = {
+    1: Budget(1, 5),
+    2: Budget(5, 20),
+    3: Budget(0.1, 1),
+    4: Budget(1, 5),
+    5: Budget(2000, 3000),
+    6: Budget(1, 5),
+    7: Budget(1, 5),
+    8: Budget(8, 15),
+}
+L5_TARGET_LOW = 200
+TOTAL = Budget(12, 50)
+PROFILE_THRESHOLDS = {"minimal": 1, "fast": 15, "standard": 40, "full": 65}
+TOTAL_BY_IN_FLIGHT = {1: 12, 10: 13, 50: 15, 100: 18, 500: 25}
+
+CACHE_HIT_RATE_FLOOR = 0.30
+PREFIX_CACHE_HIT_RATE_FLOOR = 0.50

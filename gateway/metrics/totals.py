@@ -1,0 +1,126 @@
+"""What each kind of event adds to the counters and histograms."""
+
+import numpy as np
+
+from gateway.events import (
+    CacheHit,
+    CacheInvalidation,
+    InferenceEnd,
+    InferenceError,
+    InferenceStart,
+    ProviderFallback,
+)
+from gateway.events.batch import EventBatch, Mask, Numbers
+from gateway.metrics import catalogue as m
+from gateway.metrics.model import OTHER, UNKNOWN, OpenLabels
+from gateway.metrics.store import MetricStore
+
+_TOKEN_FIELDS = {
+    m.TOKENS: ("input_tokens", "output_tokens"),
+    m.CACHE_TOKENS: ("cache_read_tokens", "cache_write_tokens"),
+}
+
+
+def add_to_totals(store: MetricStore, batch: EventBatch) -> None:
+    if (rows := batch.is_type(InferenceEnd, InferenceError, CacheHit)).any():
+        _add_requests(store, requests := batch.filter(rows))
+        _add_pipeline_timings(store, requests)
+        if (rows := requests.is_type(InferenceEnd, InferenceError)).any():
+            names = ("purpose", "provider", "model", "error_type", "latency_ms")
+            _add_gen_ai(store, requests.select(*names, *_TOKEN_FIELDS[m.TOKENS]).filter(rows))
+    if len(hits := _only(batch, CacheHit, "tenant_id", "cache_layer", "stale", "naive_cost_nanos")):
+        layers = _cache_layers(hits)
+        store.add(m.CACHE_HITS, 1, variants=layers)
+        store.add(m.CACHE_STALE_SERVED, hits.flags("stale"), variants=layers)
+        tenants = _slots(store, m.BY_TENANT, hits, "tenant_id")
+        store.add(m.CACHE_SAVINGS, hits.numbers("naive_cost_nanos"), tenants, layers)
+    if len(starts := _only(batch, InferenceStart, "pipeline_profile")):
+        store.add(m.PIPELINE_PROFILE, 1, variants=_profiles(starts))
+    if len(fallbacks := _only(batch, ProviderFallback, *m.BY_PROVIDERS.defaults)):
+        store.add(
+            m.FALLBACKS, 1, _slots(store, m.BY_PROVIDERS, fallbacks, *m.BY_PROVIDERS.defaults)
+        )
+    if len(dropped := _only(batch, CacheInvalidation, "reason", "cache_layer", "count")):
+        reasons = _slots(store, m.BY_REASON, dropped, "reason")
+        store.add(m.CACHE_INVALIDATIONS, dropped.numbers("count"), reasons, _cache_layers(dropped))
+
+
+def _add_requests(store: MetricStore, requests: EventBatch) -> None:
+    slots = _slots(store, m.BY_TENANT_AND_MODEL, requests, "tenant_id", "model")
+    statuses = requests.is_type(InferenceError) + 2 * requests.is_type(CacheHit)
+    store.add(m.REQUESTS, 1, slots, statuses)
+    for metric, names in _TOKEN_FIELDS.items():
+        for variant, name in enumerate(names):
+            if name in requests:
+                store.add(metric, requests.numbers(name), slots, variant)
+
+    cost, spread = requests.numbers("cost_nanos"), requests.numbers("spread_nanos")
+    saved = requests.numbers("naive_cost_nanos") - cost - spread
+    store.add(m.COST, cost, slots)
+    store.add(m.SPREAD, spread, slots)
+    store.add(m.SAVINGS, np.maximum(saved, 0), slots)
+    store.add(m.OVERPAY, np.maximum(-saved, 0), slots)
+    for metric, name in (m.BATCH_SAVINGS, "batch_savings_nanos"), (m.DIEM_CREDITS, "diem_credits"):
+        if name in requests:
+            tenants = _slots(store, m.BY_TENANT, requests, "tenant_id")
+            store.add(metric, requests.numbers(name), tenants)
+    if (rows := requests.is_in("cost_source", ["unpriced"])).any():
+        unpriced = requests.select("model").filter(rows)
+        store.add(m.UNPRICED, 1, _slots(store, m.BY_MODEL, unpriced, "model"))
+
+
+def _add_pipeline_timings(store: MetricStore, requests: EventBatch) -> None:
+    for layer, metric in m.LAYER_DURATIONS.items():
+        if (name := f"l{layer}_ms") in requests:
+            store.observe(metric, requests.numbers(name)[requests.has(name)])
+    measured = requests.has("pipeline_ms")
+    whole_call = ~measured & requests.has("latency_ms") & requests.is_type(InferenceEnd)
+    if (rows := measured | whole_call).any():
+        millis = np.where(measured, requests.numbers("pipeline_ms"), requests.numbers("latency_ms"))
+        variants = 2 * _profiles(requests) + whole_call
+        store.observe(m.TOTAL_DURATION, millis[rows], variants=variants[rows])
+
+
+def _add_gen_ai(store: MetricStore, calls: EventBatch) -> None:
+    keys, codes = calls.groups("purpose", "provider", "model", "error_type")
+    labels = [
+        ("embeddings" if purpose == "embeddings" else "chat", provider, model, error)
+        for purpose, provider, model, error in keys
+    ]
+    slots = store.slots(m.BY_GEN_AI_CALL, [key[:3] for key in labels])[codes]
+    for variant, name in enumerate(_TOKEN_FIELDS[m.TOKENS]):
+        rows = calls.has(name)
+        store.observe(m.TOKEN_USAGE, calls.numbers(name)[rows], slots[rows], variant)
+
+    failed, timed = calls.is_type(InferenceError), calls.has("latency_ms")
+    seconds = calls.numbers("latency_ms") / 1000
+    for rows, untyped_error in (timed & ~failed, ""), (timed & failed, UNKNOWN):
+        if rows.any():
+            used, groups = np.unique(codes[rows], return_inverse=True)
+            outcomes = [(*labels[i][:3], labels[i][3] or untyped_error) for i in used.tolist()]
+            slots = store.slots(m.BY_GEN_AI_OUTCOME, outcomes)[groups]
+            store.observe(m.OPERATION_DURATION, seconds[rows], slots)
+
+
+def _only(batch: EventBatch, kind: type, *names: str) -> EventBatch:
+    rows: Mask = batch.is_type(kind)
+    return batch.select(*names).filter(rows)
+
+
+def _slots(store: MetricStore, labels: OpenLabels, batch: EventBatch, *names: str) -> Numbers:
+    keys, codes = batch.groups(*names)
+    slots: Numbers = store.slots(labels, keys)[codes]
+    return slots
+
+
+def _profiles(batch: EventBatch) -> Numbers:
+    return _positions(batch, "pipeline_profile", m.PROFILE["profile"])
+
+
+def _cache_layers(batch: EventBatch) -> Numbers:
+    return _positions(batch, "cache_layer", m.CACHE_LAYER["cache_layer"])
+
+
+def _positions(batch: EventBatch, name: str, known: tuple[str, ...]) -> Numbers:
+    keys, codes = batch.groups(name)
+    return np.array([known.index(value if value in known else OTHER) for (value,) in keys])[codes]

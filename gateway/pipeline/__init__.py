@@ -1,0 +1,1 @@
+"""The one way through: validate, normalise, price, deduplicate, commit, acknowledge."""

@@ -1,0 +1,126 @@
+"""The bounded queue between the receivers and the one thread that commits."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from gateway.errors import GatewayError, OverloadedError, RetryableError, ShuttingDownError
+from gateway.events.receipt import Receipt
+from gateway.logs import fields
+from gateway.pipeline.monitor import Monitor, Outcome
+from gateway.pipeline.submission import Submission
+
+log = logging.getLogger(__name__)
+
+# Larger groups gain no throughput, and make their first request wait.
+MAX_GROUP_EVENTS = 10_000
+
+Commit = Callable[[Sequence[Submission]], list[Receipt]]
+
+
+class _Waiting(NamedTuple):
+    submission: Submission
+    events: int
+    reply: asyncio.Future[Receipt]
+    since: float
+
+
+class Pipeline:
+    """Whatever queues up during one commit becomes the next: no timer, and no wait when idle.
+
+    Make it, and call it, on one event loop.
+    """
+
+    def __init__(self, commit: Commit, monitor: Monitor, max_events: int, max_bytes: int) -> None:
+        self._commit = commit
+        self._monitor = monitor
+        self._max_events = max_events
+        self._max_bytes = max_bytes
+        self._loop = asyncio.get_running_loop()
+        self._queue: deque[_Waiting] = deque()
+        self._changed = threading.Condition(threading.Lock())
+        self.closing = False
+        self._queued_bytes = 0
+        self.queued_events = 0
+        """Waiting, or in the commit that is under way."""
+        self._thread = threading.Thread(target=self._run, name="commit", daemon=True)
+        self._thread.start()
+
+    async def publish(self, submission: Submission) -> Receipt:
+        """Returns once the accepted events are on disk. Raises RetryableError if none are."""
+        if not (events := len(submission)):
+            return Receipt(0, 0, 0, [])
+        try:
+            return await self._enqueue(submission, events)
+        except RetryableError as error:
+            self._monitor.count_events(submission.source, Outcome.REFUSED, events)
+            self._monitor.count_refusal(error.code)
+            log.warning("request refused", extra=fields(reason=error.code, detail=str(error)))
+            raise
+
+    async def drain(self) -> None:
+        """Refuses new requests, and finishes those that were let in."""
+        with self._changed:
+            self.closing = True
+            self._changed.notify()
+        await asyncio.to_thread(self._thread.join)
+
+    def _enqueue(self, submission: Submission, events: int) -> asyncio.Future[Receipt]:
+        if self.closing:
+            raise ShuttingDownError("the gateway is shutting down; send the batch again")
+        # An empty queue takes any batch, or one larger than the bound could never get in.
+        if self.queued_events and (
+            self.queued_events + events > self._max_events
+            or self._queued_bytes + submission.size_bytes > self._max_bytes
+        ):
+            raise OverloadedError("the gateway's queue is full; send the batch again")
+        self.queued_events += events
+        self._queued_bytes += submission.size_bytes
+        waiting = _Waiting(submission, events, self._loop.create_future(), time.perf_counter())
+        with self._changed:
+            self._queue.append(waiting)
+            self._changed.notify()
+        return waiting.reply
+
+    def _run(self) -> None:
+        while group := self._next_group():
+            results = self._commit_group([waiting.submission for waiting in group])
+            self._loop.call_soon_threadsafe(self._answer, group, results)
+
+    def _next_group(self) -> list[_Waiting]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self.closing)
+            group, events = [], 0
+            while self._queue and events < MAX_GROUP_EVENTS:
+                group.append(self._queue.popleft())
+                events += group[-1].events
+        return group
+
+    def _commit_group(self, group: list[Submission]) -> Sequence[Receipt | GatewayError]:
+        try:
+            return self._commit(group)
+        except RetryableError as error:
+            return [type(error)(str(error)) for _ in group]
+        except Exception:
+            if len(group) > 1:  # one request must not fail those that it shares a commit with
+                return [result for one in group for result in self._commit_group([one])]
+            log.exception("a batch could not be processed")
+            return [GatewayError("the batch could not be processed; the gateway's log says why")]
+
+    def _answer(self, group: list[_Waiting], results: Sequence[Receipt | GatewayError]) -> None:
+        now, waits = time.perf_counter(), []
+        for waiting, result in zip(group, results, strict=True):
+            self.queued_events -= waiting.events
+            self._queued_bytes -= waiting.submission.size_bytes
+            if waiting.reply.cancelled():
+                continue
+            if isinstance(result, GatewayError):
+                waiting.reply.set_exception(result)
+            else:
+                waiting.reply.set_result(result)
+                waits.append(now - waiting.since)
+        self._monitor.time_acknowledgements(waits)

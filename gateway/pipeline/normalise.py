@@ -1,0 +1,106 @@
+"""Fills in defaults, and gives token counts one meaning."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gateway.events import CacheInvalidation
+from gateway.events.batch import Column, EventBatch, text_lengths, to_column
+from gateway.events.types import DEFAULT_TENANT
+from gateway.logs import fields
+
+log = logging.getLogger(__name__)
+
+MAX_ERROR_CHARACTERS = 200
+_SECRET = "|".join(
+    (
+        r"(?i:bearer|basic)\s+\S+",
+        r"""(?i:[\w-]*(?:key|token|secret|password|authorization))["']?\s*[:=]\s*"""
+        r"""(?i:(?:bearer|basic)\s+)?["']?[^\s"'&,]+""",
+        r"\b(?:sk|pk|gsk|xai|hf|bardo)[-_][\w*-]{6,}",
+        r"\b(?:AIza|AKIA|ASIA|eyJ)[\w.-]{12,}",
+        r"://[^/\s@]+@",
+        r"[A-Za-z0-9+_=]{32,}",
+    )
+)
+
+
+class Normalised(NamedTuple):
+    batch: EventBatch
+    token_corrections: int
+    """Events whose input evidently left out the cache, and did not say so."""
+
+
+def normalise(batch: EventBatch, now_millis: int) -> Normalised:
+    everywhere = np.ones(len(batch), bool)
+    columns = {
+        "event_id": _event_ids(batch),
+        "tenant_id": tenants_or(batch, DEFAULT_TENANT),
+        "timestamp": to_column(batch.numbers("timestamp", now_millis), everywhere),
+    }
+    if "pipeline_profile" in batch:
+        columns["pipeline_profile"] = pc.ascii_lower(batch.column("pipeline_profile"))
+    if "error" in batch:
+        columns["error"] = _scrub(batch.column("error"))
+    if (invalidations := batch.is_type(CacheInvalidation)).any():
+        columns["count"] = to_column(batch.numbers("count", 1), invalidations)
+    token_columns, corrections = _cache_inclusive_tokens(batch)
+    return Normalised(batch.with_columns(**columns, **token_columns), corrections)
+
+
+def tenants_or(batch: EventBatch, fallback: str) -> Column:
+    tenants = _without_blanks(batch.column("tenant_id"))
+    return tenants.fill_null(fallback) if tenants.null_count else tenants
+
+
+def _without_blanks(column: Column) -> Column:
+    """An empty id would make all of a careless sender's events copies of one another."""
+    if column.null_count == len(column) or text_lengths(column).all():
+        return column
+    return pc.if_else(pc.equal(column, ""), None, column)
+
+
+def _event_ids(batch: EventBatch) -> Column:
+    ids = _without_blanks(batch.column("event_id"))
+    if not ids.null_count or not all(name in batch for name in ("sequence", "timestamp")):
+        return ids
+    golems = _without_blanks(batch.column("golem_id"))
+    numbers = [batch.column(name).cast(pa.string()) for name in ("sequence", "timestamp")]
+    # The join is null where any part is.
+    return pc.coalesce(ids, pc.binary_join_element_wise("derived", golems, *numbers, ":"))
+
+
+def _scrub(errors: Column) -> Column:
+    # Scrub before the final cut, which could leave a key too short to recognise.
+    scrubbed = pc.replace_substring_regex(
+        pc.utf8_slice_codeunits(errors, 0, 20 * MAX_ERROR_CHARACTERS), _SECRET, "[redacted]"
+    )
+    return pc.utf8_slice_codeunits(scrubbed, 0, MAX_ERROR_CHARACTERS)
+
+
+def _cache_inclusive_tokens(batch: EventBatch) -> tuple[dict[str, Column], int]:
+    columns = {}
+    inputs, reads = batch.numbers("input_tokens"), batch.numbers("cache_read_tokens")
+    writes = batch.numbers("cache_write_tokens")
+    if "cache_write_1h_tokens" in batch:
+        writes = np.maximum(writes, batch.numbers("cache_write_1h_tokens"))
+        written = batch.has("cache_write_tokens") | batch.has("cache_write_1h_tokens")
+        columns["cache_write_tokens"] = to_column(writes, written)
+
+    declared = batch.flags("input_excludes_cache")
+    undeclared = (reads > inputs) & ~declared
+    if (excluded := declared | undeclared).any():
+        inputs = inputs + (reads + writes) * excluded
+        columns["input_tokens"] = to_column(inputs, batch.has("input_tokens") | excluded)
+        # Left set, the flag would make a reader of the event add the cache a second time.
+        columns["input_excludes_cache"] = pa.nulls(len(batch), pa.bool_())
+    if corrections := int(undeclared.sum()):
+        log.warning(
+            "cache_read_tokens exceeds input_tokens, so cache tokens were added to the input; "
+            "the sender should set input_excludes_cache",
+            extra=fields(events=corrections),
+        )
+    return columns, corrections

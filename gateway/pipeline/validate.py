@@ -1,0 +1,79 @@
+"""Finds the events of a batch that must be rejected, and says why."""
+
+import math
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.events import OtherEvent, Unreadable
+from gateway.events.batch import EventBatch, Mask, text_lengths
+from gateway.events.schema import FIELDS
+from gateway.events.timestamps import EARLIEST
+from gateway.events.types import Range
+
+MAX_TEXT_BYTES = 256
+MAX_AHEAD_MILLIS = 86_400_000
+_NOT_LIMITED = ("error", "problem")  # an overlong error is cut, not refused
+
+
+class Cause(StrEnum):
+    """Why an event was rejected: a fixed list, fit for a metric label."""
+
+    MALFORMED = "malformed"
+    NUMBER = "bad_number"
+    TEXT = "string_too_long"
+    TIME = "bad_timestamp"
+
+
+class Fault(NamedTuple):
+    cause: Cause
+    reason: str
+
+
+def find_faults(batch: EventBatch, now_millis: int) -> dict[int, Fault]:
+    """The first fault of each invalid row. Only invalid rows cost Python time."""
+    faults: dict[int, Fault] = {}
+    ours = ~batch.is_type(OtherEvent)
+
+    def rows(bad: Mask) -> list[int]:
+        return [row for row in np.flatnonzero(bad & ours).tolist() if row not in faults]
+
+    if "problem" in batch:
+        problems = batch.column("problem").to_pylist()
+        for row in rows(batch.is_type(Unreadable)):
+            faults[row] = Fault(Cause.MALFORMED, problems[row])
+
+    for name, column in batch.columns.items():
+        if (field := FIELDS.get(name)) is None:
+            continue
+        if field.range:
+            values, (low, high) = batch.numbers(name), field.range
+            if not (values.min() >= low and values.max() <= high):  # NaN fails both
+                for row in rows(~((values >= low) & (values <= high))):
+                    reason = f"{name} {_describe(values[row].item(), field.range)}"
+                    faults[row] = Fault(Cause.NUMBER, reason)
+        elif field.kind is str and name not in _NOT_LIMITED:
+            lengths = text_lengths(column)
+            if lengths.max() > MAX_TEXT_BYTES:
+                for row in rows(lengths > MAX_TEXT_BYTES):
+                    reason = f"{name} is {lengths[row]} bytes long; the limit is {MAX_TEXT_BYTES}"
+                    faults[row] = Fault(Cause.TEXT, reason)
+
+    if "timestamp" in batch:
+        times = batch.numbers("timestamp")
+        for row in rows((times > now_millis + MAX_AHEAD_MILLIS) | (times < EARLIEST)):
+            when = "over a day ahead" if times[row] > 0 else "before the year 1"
+            reason = f"timestamp {times[row]} is {when}, read as Unix milliseconds"
+            faults[row] = Fault(Cause.TIME, reason)
+    return faults
+
+
+def _describe(value: float, allowed: Range) -> str:
+    if not math.isfinite(value):
+        return f"is not a finite number ({value})"
+    if value > allowed.high:
+        return f"is too large ({value}); the limit is {allowed.high:,}"
+    if allowed.low == 0:
+        return f"is negative ({value})"
+    return f"is too small ({value}); the limit is {allowed.low:,}"

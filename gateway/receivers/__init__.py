@@ -1,0 +1,1 @@
+"""A module for each protocol. A receiver only translates: the pipeline does the rest."""

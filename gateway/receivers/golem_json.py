@@ -1,0 +1,42 @@
+"""GolemEvents as flat JSON over HTTP."""
+
+from functools import reduce
+from operator import or_
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.events import GolemEvent
+from gateway.events.flat_json import parse_event, split_body
+from gateway.events.receipt import Receipt
+from gateway.events.schema import KNOWN_TYPES
+from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.submission import Source, Submission, check_batch_size
+from gateway.transport.body import parse_off_loop, read_body
+from gateway.transport.routes import JSON, Route, json_response
+
+_ANY_EVENT = reduce(or_, KNOWN_TYPES)
+
+
+def routes(pipeline: Pipeline) -> list[Route]:
+    async def publish(request: Request) -> Response:
+        body = await read_body(request)
+        events = await parse_off_loop(_parse, body)
+        return json_response(await pipeline.publish(Submission(events, Source.HTTP, len(body))))
+
+    return [
+        Route(
+            "POST",
+            "/v1/events",
+            publish,
+            "Store events: a JSON array, one object, or JSON Lines. 200 means on disk.",
+            returns={JSON: Receipt},
+            takes={JSON: list[_ANY_EVENT] | _ANY_EVENT, "application/x-ndjson": str},  # type: ignore[valid-type]
+        )
+    ]
+
+
+def _parse(body: bytes) -> list[GolemEvent]:
+    items = split_body(body)
+    check_batch_size(len(items))
+    return [parse_event(item) for item in items]

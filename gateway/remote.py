@@ -1,0 +1,90 @@
+"""A running gateway's gRPC service, as the commands use it."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import grpc
+from google.rpc import error_details_pb2
+
+from gateway.errors import GatewayError
+from gateway.events import GolemEvent, Lagged
+from gateway.events.protobuf import CURSOR_HEADER, from_publish_response, from_subscribe_response
+from gateway.events.receipt import Receipt
+from gateway.proto import telemetry_pb2 as pb
+from gateway.proto.telemetry_pb2_grpc import TelemetryServiceStub
+
+_CALL_SECONDS = 60
+_RECONNECT_SECONDS = 1.0
+_OPTIONS = [
+    ("grpc.max_receive_message_length", 32 * 2**20),
+    ("grpc.keepalive_time_ms", 30_000),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.max_reconnect_backoff_ms", 2000),
+]
+_TRANSIENT = (
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.DEADLINE_EXCEEDED,
+    grpc.StatusCode.CANCELLED,
+)
+
+
+class Remote:
+    """Fails at once if the gateway was never reached; once it was, waits for it to come back."""
+
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._channel = grpc.insecure_channel(address, _OPTIONS)
+        self._stub = TelemetryServiceStub(self._channel)  # type: ignore[no-untyped-call]
+        self._reached = False
+
+    def publish(self, events: Sequence[pb.GolemEvent], patience_seconds: float = 60) -> Receipt:
+        request, give_up = pb.PublishRequest(events=events), time.monotonic() + patience_seconds
+        while True:
+            try:
+                response = self._stub.Publish(request, timeout=_CALL_SECONDS)
+            except grpc.RpcError as error:
+                self._pause_or_raise(error, give_up)
+            else:
+                self._reached = True
+                return from_publish_response(response)
+
+    def subscribe(self, request: pb.SubscribeRequest) -> Iterator[GolemEvent | Lagged]:
+        """Resumes from its cursor after a lost connection."""
+        while True:
+            call = self._stub.Subscribe(request)
+            try:
+                if cursor := dict(call.initial_metadata() or ()).get(CURSOR_HEADER):
+                    self._reached, request.cursor = True, request.cursor or cursor
+                for response in call:
+                    request.cursor = response.cursor
+                    yield from_subscribe_response(response)
+            except grpc.RpcError as error:
+                self._pause_or_raise(error, give_up=float("inf"))
+            finally:
+                call.cancel()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._channel.close()
+
+    def _pause_or_raise(self, error: grpc.RpcError, give_up: float) -> None:
+        hint = retry_hint(error)
+        if error.code() not in _TRANSIENT or (hint is not None and time.monotonic() >= give_up):
+            raise GatewayError(f"the gateway at {self._address} says: {error.details()}") from None
+        if (hint is None and not self._reached) or time.monotonic() >= give_up:
+            raise GatewayError(
+                f"cannot reach a gateway at {self._address}: "
+                "start one with `bardo-gateway serve`, or name it with --grpc"
+            ) from None
+        time.sleep(_RECONNECT_SECONDS if hint is None else hint)
+
+
+def retry_hint(error: grpc.RpcError) -> float | None:
+    """The seconds that the gateway asked the caller to wait, if it did."""
+    trailers: Any = error.trailing_metadata() or ()
+    if (hint := dict(trailers).get("google.rpc.retryinfo-bin")) is None:
+        return None
+    return float(error_details_pb2.RetryInfo.FromString(hint).retry_delay.ToMilliseconds() / 1000)

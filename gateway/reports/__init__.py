@@ -1,0 +1,1 @@
+"""Reports over the ledger, written once for every store."""

@@ -1,0 +1,77 @@
+"""Calendar periods in a time zone."""
+
+import re
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from typing import Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from gateway.errors import BadRequestError
+from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339, to_millis
+from gateway.text import excerpt
+
+Period = Literal["hour", "day", "week", "month"]
+
+_HOUR = 3_600_000
+# A query string turns an unescaped plus into a space.
+_OFFSET = re.compile(r"(?P<sign>[-+ ])(?P<hours>[01][0-9]):?(?P<minutes>00|15|30|45)")
+_PLUS_AS_SPACE = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
+
+
+def parse_zone(name: str) -> tzinfo:
+    if found := _OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(found["hours"]), minutes=int(found["minutes"]))
+        return timezone(-offset if found["sign"] == "-" else offset)
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise BadRequestError(
+            f"unknown time zone {excerpt(name)}: use a name such as Asia/Kolkata, or +05:30"
+        ) from None
+
+
+def calendar_period(period: Period, at_millis: int, zone: tzinfo) -> tuple[int, int]:
+    """The start and the excluded end of the period around a moment. Weeks start on Monday."""
+    local = local_time(at_millis, zone)
+    if period == "hour":
+        start = to_millis(local.replace(minute=0, second=0, microsecond=0))
+        return start, start + _HOUR
+    first = local.date()
+    if period == "day":
+        following = first + timedelta(days=1)
+    elif period == "week":
+        first -= timedelta(days=first.weekday())
+        following = first + timedelta(weeks=1)
+    else:
+        first = first.replace(day=1)
+        following = (first + timedelta(days=31)).replace(day=1)
+    return _midnight(first, zone), _midnight(following, zone)
+
+
+def explicit_range(
+    start: str | None, end: str | None, zone: tzinfo, now_millis: int
+) -> tuple[int, int]:
+    """From `from` and `to` as a user wrote them. One that is left out leaves that side open."""
+    first = EARLIEST if start is None else _moment("from", start, zone)
+    if end is None:
+        return first, max(first, now_millis + 24 * _HOUR + 1)  # as far ahead as an event can be
+    if (last := _moment("to", end, zone)) <= first:
+        raise BadRequestError("`to` must be later than `from`; it is excluded from the range")
+    return first, last
+
+
+def local_time(millis: int, zone: tzinfo) -> datetime:
+    # West of Greenwich, the first hours of the year 1 have no local date.
+    return from_millis(max(millis, EARLIEST + 24 * _HOUR), zone)
+
+
+def _midnight(day: date, zone: tzinfo) -> int:
+    return to_millis(datetime.combine(day, time(), zone))
+
+
+def _moment(name: str, text: str, zone: tzinfo) -> int:
+    try:
+        return parse_rfc3339(_PLUS_AS_SPACE.sub(r"\1+\2", text), zone)
+    except ValueError:
+        raise BadRequestError(
+            f"`{name}` is {excerpt(text)}: write a date (2026-03-01) or an RFC 3339 time"
+        ) from None

@@ -1,0 +1,99 @@
+"""The question and the answer of the spend report. Amounts are US dollars."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+GroupBy = Literal[
+    "model",
+    "provider",
+    "tenant",
+    "golem",
+    "strategy",
+    "subsystem",
+    "feature",
+    "tier",
+    "purpose",
+    "hour",
+    "day",
+]
+
+
+class SpendQuery(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
+    tenant: Annotated[str | None, Meta(description="Absent: all that the caller may see.")] = None
+    period: Annotated[
+        Literal["day", "week", "month"] | None,
+        Meta(description="The current calendar period in `tz`. The default is the month."),
+    ] = None
+    start: Annotated[str | None, Meta(description="A date or an RFC 3339 time.")] = msgspec.field(
+        name="from", default=None
+    )
+    end: Annotated[str | None, Meta(description="As `from`; excluded.")] = msgspec.field(
+        name="to", default=None
+    )
+    tz: Annotated[str, Meta(description="An IANA name, or an offset such as +05:30.")] = "UTC"
+    exclude_estimated: bool = False
+    group_by: GroupBy | None = None
+    format: Literal["json", "csv"] = "json"
+
+
+class Figures(msgspec.Struct, kw_only=True):
+    requests: int
+    input_tokens: int
+    output_tokens: int
+    spend_usdc: float
+    cost_usdc: float
+    spread_usdc: float
+    naive_cost_usdc: float
+    saved_usdc: float
+
+
+class ModelSpend(Figures, kw_only=True):
+    model_id: str | None
+    provider: str | None
+    purpose: str | None
+
+
+class StrategySpend(Figures, kw_only=True):
+    strategy_id: str | None
+
+
+class GroupSpend(Figures, kw_only=True):
+    key: str | None
+
+
+class SpendReport(msgspec.Struct, kw_only=True):
+    tenant_id: str | None
+    period_start: int
+    period_end: int
+    total_spend_usdc: float
+    total_blockrun_cost_usdc: float
+    total_spread_usdc: float
+    estimated_naive_cost_usdc: float
+    cost_saved_total_usdc: float
+    total_requests: int
+    prompt_cache_hit_rate: float
+    semantic_cache_hit_rate: float
+    hash_cache_hit_rate: float
+    tokens_saved_by_routing: int
+    tokens_saved_by_compression: int
+    tokens_saved_by_tool_pruning: int
+    compactions_triggered: int
+    handoffs_triggered: int
+    savings_semantic_cache: float
+    savings_hash_cache: float
+    savings_prefix_cache: float
+    savings_tool_pruning: float
+    savings_history_compression: float
+    savings_batch: float
+    total_input_tokens: int
+    total_output_tokens: int
+    total_cache_read_tokens: int
+    total_cache_write_tokens: int
+    estimated_requests: int
+    estimated_spend_usdc: float
+    unpriced_requests: int
+    by_model: list[ModelSpend]
+    by_strategy: list[StrategySpend]
+    groups: list[GroupSpend] | msgspec.UnsetType = msgspec.UNSET

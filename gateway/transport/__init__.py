@@ -1,0 +1,1 @@
+"""The two servers, and what every route and call shares."""

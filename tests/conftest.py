@@ -1,0 +1,65 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import FakeClock
+from tests.support.gateways import InProcess, Process
+from tests.support.otlp_sink import OtlpSink
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+for variable in [name for name in os.environ if name.startswith(("BARDO_", "OTEL_"))]:
+    del os.environ[variable]
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def clock():
+    return FakeClock()
+
+
+@pytest.fixture
+def start_gateway(tmp_path_factory, cleanup, clock):
+    def start(**config):
+        started = InProcess(tmp_path_factory.mktemp("data"), clock, **config)
+        cleanup.callback(started.stop)
+        return started
+
+    return start
+
+
+@pytest.fixture
+def gateway(start_gateway):
+    return start_gateway()
+
+
+@pytest.fixture
+def start_process(tmp_path_factory, cleanup):
+    def start(*flags, data_dir=None, **options):
+        started = Process(data_dir or tmp_path_factory.mktemp("data"), *flags, **options)
+        cleanup.callback(started.kill)
+        return started
+
+    return start
+
+
+@pytest.fixture
+def otlp_sink(cleanup):
+    sink = OtlpSink()
+    cleanup.callback(sink.close)
+    return sink

@@ -1,0 +1,111 @@
+"""The journal, the database and the index of ids, working together."""
+
+import shutil
+import threading
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gateway.errors import StartupError
+from gateway.ledger.embedded import EmbeddedLedger, identity
+from gateway.ledger.embedded.identity import Fingerprints, IdentityIndex
+from gateway.ledger.query import Aggregation, Count, Scope
+from gateway.ledger.tables import EVENTS, TABLES
+
+
+def rows(ids, tenants=None):
+    ids = [None if i is None else str(i) for i in ids]
+    return pa.record_batch(
+        {
+            "timestamp": [1] * len(ids),
+            "type": ["InferenceEnd"] * len(ids),
+            "tenant_id": tenants or ["t"] * len(ids),
+            "event_id": pa.array(ids, pa.string()),
+        }
+    )
+
+
+def stored(ledger):
+    return ledger.aggregate([Aggregation(EVENTS, Scope(0, 2), {"n": Count()})])[0][0]["n"]
+
+
+_texts = st.text("ab\0é", max_size=5)
+
+
+@given(
+    st.lists(st.lists(st.tuples(_texts, st.none() | _texts), min_size=1, max_size=30), max_size=8)
+)
+def test_the_index_agrees_with_a_set(batches):
+    index, seen = IdentityIndex(), set()
+    for batch in batches:
+        expected = []
+        for pair in batch:
+            expected.append(pair[1] is None or pair not in seen)
+            seen.add(pair)
+        new, prints = index.find_new(rows([i for _, i in batch], [t for t, _ in batch]))
+        index.add(prints)
+        assert new.tolist() == expected
+
+
+def test_the_index_holds_across_many_merges():
+    index = IdentityIndex()
+    for start in range(0, 100_000, 2_500):
+        new, prints = index.find_new(rows(range(max(0, start - 500), start + 2_500)))
+        index.add(prints)
+        assert new.sum() == 2_500
+    assert not index.find_new(rows(range(100_000)))[0].any()
+
+
+def test_fingerprints_that_share_their_upper_bits_stay_distinct():
+    run = Fingerprints(np.array([5, 7, 7, 7], "u8"), np.array([9, 1, 2, 3], "u4"))
+    asked = Fingerprints(np.array([5, 7, 7, 8], "u8"), np.array([1, 3, 4, 3], "u4"))
+    assert identity._contains(run, asked).tolist() == [False, True, False, False]
+
+
+def test_a_query_sees_each_row_once_while_segments_are_loaded(tmp_path):
+    ledger, acknowledged = EmbeddedLedger(tmp_path, segment_rows=70), [0]
+
+    def write():
+        for n in range(600):
+            ledger.append(EVENTS, rows([n]))
+            acknowledged[0] += 1
+
+    (writer := threading.Thread(target=write)).start()
+    while writer.is_alive():
+        before, seen, after = acknowledged[0], stored(ledger), acknowledged[0]
+        assert before <= seen <= after + 1
+    assert stored(ledger) == 600
+    ledger.close()
+
+
+def test_a_clean_stop_leaves_everything_in_a_plain_duckdb_file(tmp_path):
+    ledger = EmbeddedLedger(tmp_path)
+    ledger.append(EVENTS, rows(range(10)))
+    ledger.close()
+    with duckdb.connect(tmp_path / "ledger.duckdb", read_only=True) as database:
+        assert database.sql("SELECT count(*) FROM events").fetchall() == [(10,)]
+        for table in TABLES.values():
+            assert database.sql(f"FROM {table.name}").to_arrow_table().schema == table.schema
+
+
+def test_a_segment_that_was_loaded_and_not_yet_deleted_counts_once(tmp_path):
+    ledger = EmbeddedLedger(data := tmp_path / "data")
+    ledger.append(EVENTS, rows([None, "a"]))
+    shutil.copytree(data / "journal", tmp_path / "journal")
+    ledger.close()
+    shutil.copytree(tmp_path / "journal", data / "journal", dirs_exist_ok=True)
+    ledger = EmbeddedLedger(data)
+    assert stored(ledger) == 2
+    ledger.close()
+
+
+def test_a_ledger_from_a_newer_release_is_refused(tmp_path):
+    EmbeddedLedger(tmp_path).close()
+    with duckdb.connect(tmp_path / "ledger.duckdb") as database:
+        database.execute("UPDATE ledger_state SET format_version = 99")
+    with pytest.raises(StartupError, match=r"format version 99.*upgrade"):
+        EmbeddedLedger(tmp_path)
