@@ -40,9 +40,9 @@ def _assignments(flag: str, pairs: Sequence[str]) -> dict[str, str]:
         if not equals:
             raise BadRequestError(f"{flag} {pair}: write it as FIELD=...")
         if field not in _FIELD_NAMES:
-            hint = "".join(
-                f"; did you mean {n}?" for n in get_close_matches(field, _FIELD_NAMES, 1)
-            )
+            close = sorted(name for name in _FIELD_NAMES if field and name.startswith(field))
+            close = close or get_close_matches(field, _FIELD_NAMES, 1)
+            hint = f"; did you mean {close[0]}?" if close else ""
             raise BadRequestError(f"{flag} {pair}: events have no field {field}{hint}")
         assigned[field] = value
     return assigned

@@ -14,6 +14,8 @@ from gateway.ledger.tables import TABLES, Table
 
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "memory_limit": "256MB",
+    # Or each checkpoint rewrites the row groups before it, to fill the last: four times the work.
+    "max_vacuum_tasks": 0,
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "python_enable_replacements": False,
@@ -44,7 +46,10 @@ class Snapshot:
         return self._cursor.execute(sql, parameters).fetchall()
 
     def stream(self, sql: str, parameters: dict[str, object]) -> Iterator[pa.RecordBatch]:
-        return iter(self._cursor.sql(sql, params=parameters).to_arrow_reader(_SCAN_ROWS))
+        reader: pa.RecordBatchReader = self._cursor.sql(sql, params=parameters).to_arrow_reader(
+            _SCAN_ROWS
+        )
+        yield from reader
 
 
 class Database:
@@ -83,9 +88,17 @@ class Database:
             if _state(cursor, "loaded_segment") < segment.number:
                 for table in TABLES:
                     if (rows := rows_of([segment], table)) is not None:
-                        cursor.register("incoming", rows)
+                        # In one piece, it is written by one thread, as one full row group.
+                        cursor.register("incoming", rows.combine_chunks())
                         cursor.execute(f"INSERT INTO {table} BY NAME FROM incoming")
-                cursor.execute("UPDATE ledger_state SET loaded_segment = ?", [segment.number])
+                # After an UPDATE, DuckDB would refuse to checkpoint while a report runs.
+                cursor.execute(
+                    "INSERT INTO ledger_state SELECT format_version, $1 FROM ledger_state",
+                    [segment.number],
+                )
+                cursor.execute(
+                    "DELETE FROM ledger_state WHERE loaded_segment < ?", [segment.number]
+                )
             cursor.commit()
             # DuckDB drops a torn log of its own without a word, so never leave the only copy there.
             cursor.execute("CHECKPOINT")

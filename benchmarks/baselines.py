@@ -1,0 +1,52 @@
+"""The same values, recorded one at a time, with no network and no disk."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+
+from benchmarks.workload import inference_ends
+from gateway import InferenceEnd
+from gateway.metrics import catalogue as m
+
+_HISTOGRAMS = {
+    **{f"l{layer}_ms": m.LAYER_DURATIONS[layer] for layer in range(1, 7)},
+    "pipeline_ms": m.TOTAL_DURATION,
+}
+
+
+def best_rate(record: Callable[[InferenceEnd], object], events: Sequence[InferenceEnd]) -> float:
+    """Events a second. The best of three, which favours the baseline."""
+    rates = []
+    for _ in range(3):
+        began = time.perf_counter()
+        for event in events:
+            record(event)
+        rates.append(len(events) / (time.perf_counter() - began))
+    return max(rates)
+
+
+def sdk_instruments() -> float:
+    """Seven histograms and four counters, with a reader each for Prometheus and OTLP."""
+    readers = [InMemoryMetricReader(), InMemoryMetricReader()]
+    meter = MeterProvider(readers, shutdown_on_exit=False).get_meter("baseline")
+    histograms = {
+        field: meter.create_histogram(
+            metric.name, explicit_bucket_boundaries_advisory=metric.buckets
+        )
+        for field, metric in _HISTOGRAMS.items()
+    }
+    requests, tokens, cost = (meter.create_counter(c.name) for c in (m.REQUESTS, m.TOKENS, m.COST))
+
+    def record(event: InferenceEnd) -> None:
+        who = {"tenant": event.tenant_id or "", "model": event.model or ""}
+        profile = {"profile": event.pipeline_profile or "", "timing": "pipeline"}
+        for field, histogram in histograms.items():
+            histogram.record(getattr(event, field), profile if field == "pipeline_ms" else None)
+        requests.add(1, {**who, "status": "ok"})
+        tokens.add(event.input_tokens or 0, {**who, "direction": "input"})
+        tokens.add(event.output_tokens or 0, {**who, "direction": "output"})
+        cost.add(event.cost_usd or 0, who)
+
+    return best_rate(record, inference_ends(5_000))

@@ -1,0 +1,45 @@
+"""Sends prepared bytes over gRPC."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
+
+import grpc
+import uvloop
+
+PUBLISH = "/bardo.telemetry.v1.TelemetryService/Publish"
+
+
+@asynccontextmanager
+async def connections(address: str, count: int, method: str) -> AsyncIterator[list[Any]]:
+    """A callable for the method on each of `count` separate TCP connections."""
+    async with AsyncExitStack() as stack:
+        calls: list[Any] = []
+        for _ in range(count):
+            channel = grpc.aio.insecure_channel(address, [("grpc.use_local_subchannel_pool", 1)])
+            await (await stack.enter_async_context(channel)).channel_ready()
+            calls.append(channel.unary_unary(method))
+        yield calls
+
+
+def closed_loop(
+    address: str, requests: Iterable[bytes], callers: int, method: str = PUBLISH
+) -> float:
+    """Each caller sends its next request as soon as it has an answer. Returns requests a second."""
+    pending, answered = iter(requests), 0
+
+    async def call_until_done(call: Any) -> None:  # noqa: ANN401
+        nonlocal answered
+        for request in pending:
+            await call(request, timeout=60)
+            answered += 1
+
+    async def run() -> float:
+        async with connections(address, callers, method) as calls:
+            began = time.perf_counter()
+            await asyncio.gather(*map(call_until_done, calls))
+            return answered / (time.perf_counter() - began)
+
+    return uvloop.run(run())

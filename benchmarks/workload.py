@@ -1,0 +1,81 @@
+"""The events that every row of the benchmark uses."""
+
+import random
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from gateway import InferenceEnd
+from gateway.events.protobuf import to_message
+from gateway.proto import telemetry_pb2 as pb
+
+TENANTS = [f"tenant-{number}" for number in range(10)]
+MODELS = (
+    ("anthropic", "claude-sonnet-4-5"),
+    ("anthropic", "claude-haiku-4-5"),
+    ("openai", "gpt-5"),
+    ("openai", "gpt-4o-mini"),
+    ("google", "gemini-2.5-flash"),
+)
+_PLACEHOLDER = "________-____-4___-____-____________"
+_HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
+_TEMPLATE_EVENTS = 20_000
+
+
+def inference_ends(count: int, seed: int = 0, with_cost: bool = True) -> list[InferenceEnd]:
+    """Each has six layer timings, and a placeholder for its id."""
+    pick, now = random.Random(seed), int(time.time() * 1000)
+    events = []
+    for number in range(count):
+        provider, model = pick.choice(MODELS)
+        inputs, outputs = pick.randint(200, 20_000), pick.randint(10, 2_000)
+        events.append(
+            InferenceEnd(
+                event_id=_PLACEHOLDER,
+                timestamp=now - count + number,
+                tenant_id=pick.choice(TENANTS),
+                golem_id=f"golem-{pick.randrange(50)}",
+                model=model,
+                provider=provider,
+                tier=pick.choice(("T1", "T2")),
+                input_tokens=inputs,
+                output_tokens=outputs,
+                cache_read_tokens=pick.randint(0, inputs),
+                cost_usd=(3 * inputs + 15 * outputs) / 1e6 if with_cost else None,
+                latency_ms=pick.lognormvariate(7, 0.5),
+                pipeline_profile="standard",
+                pipeline_ms=pick.lognormvariate(2, 0.4),
+                l1_ms=pick.lognormvariate(-0.5, 0.4),
+                l2_ms=pick.lognormvariate(1.2, 0.4),
+                l3_ms=pick.lognormvariate(-3, 0.4),
+                l4_ms=pick.lognormvariate(-0.5, 0.4),
+                l5_ms=pick.lognormvariate(6, 0.5),
+                l6_ms=pick.lognormvariate(-0.5, 0.4),
+            )
+        )
+    return events
+
+
+def publish_requests(size: int, seed: int, with_cost: bool = True) -> Iterator[bytes]:
+    """Endless serialised batches, with random UUIDs. The same seed gives the same ids."""
+    messages = [to_message(e) for e in inference_ends(_TEMPLATE_EVENTS, 0, with_cost)]
+    templates = [
+        np.frombuffer(pb.PublishRequest(events=messages[at : at + size]).SerializeToString(), "u1")
+        for at in range(0, min(len(messages), 500 * size), size)
+    ]
+    holes = [np.array(_id_digits(template.tobytes())) for template in templates]
+    digits = np.random.default_rng(seed)
+    while True:
+        for template, hole in zip(templates, holes, strict=True):
+            request = template.copy()
+            request[hole] = _HEX[digits.integers(16, size=len(hole))]
+            yield request.tobytes()
+
+
+def _id_digits(request: bytes) -> list[int]:
+    places, at = [], -1
+    offsets = [offset for offset, mark in enumerate(_PLACEHOLDER) if mark == "_"]
+    while (at := request.find(_PLACEHOLDER.encode(), at + 1)) >= 0:
+        places += [at + offset for offset in offsets]
+    return places
