@@ -15,10 +15,10 @@ from gateway.clock import Clock
 from gateway.config import Config
 from gateway.errors import ShuttingDownError, StartupError, StorageError
 from gateway.exporters.otlp_metrics import start_metric_export
+from gateway.exporters.otlp_traces import TraceExporter
 from gateway.exporters.prometheus import PrometheusExporter
 from gateway.exporters.resource import own_resource
-from gateway.exporters.target import OtlpTarget, Signal, resolve_target
-from gateway.exporters.telemetry import FLUSH_MILLIS
+from gateway.exporters.target import FLUSH_SECONDS, OtlpTarget, Signal, resolve_target
 from gateway.fabric import EventFabric
 from gateway.ledger import Ledger
 from gateway.ledger.embedded import EmbeddedLedger
@@ -26,7 +26,7 @@ from gateway.metrics import catalogue as m
 from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
-from gateway.pipeline.commit import Committer
+from gateway.pipeline.commit import Committer, Observer
 from gateway.pipeline.intake import Pipeline
 from gateway.pipeline.price import Pricer
 from gateway.receivers import golem_grpc, golem_json
@@ -55,7 +55,7 @@ def check_config(config: Config, environ: Mapping[str, str]) -> dict[Signal, Otl
                 "listen on loopback, or pass --allow-anonymous"
             )
     targets: dict[Signal, OtlpTarget] = {}
-    signals: tuple[Signal, ...] = ("metrics",)
+    signals: tuple[Signal, ...] = ("metrics", "traces")
     for signal in signals:
         if target := resolve_target(signal, config.otlp_endpoint, config.otlp_protocol, environ):
             if any(map(Address(*target.address).is_served_by, config.listeners)):
@@ -76,16 +76,15 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         stack.push_async_callback(asyncio.to_thread, ledger.close)
         reports = analytics.ReportRunner()
         stack.push_async_callback(asyncio.to_thread, reports.close)
-        exporters = await stack.enter_async_context(AsyncExitStack())
 
         metrics = MetricsCollector(clock=clock)
         monitor = PipelineMonitor(metrics.store)
         fabric = EventFabric(
             clock=clock, on_skipped=lambda n: metrics.store.count(m.SUBSCRIBER_SKIPPED, amount=n)
         )
-        committer = Committer(
-            ledger, _pricer(config), [metrics.observe, fabric.publish], monitor, clock
-        )
+        observers: list[Observer] = [metrics.observe, fabric.publish]
+        observers += _start_exporters(stack, config, targets, metrics, clock)
+        committer = Committer(ledger, _pricer(config), observers, monitor, clock)
         pipeline = Pipeline(
             committer.commit, monitor, config.limits.queue_events, config.limits.queue_bytes
         )
@@ -111,11 +110,6 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         grpc = GrpcServer(grpc_address, [*golem_grpc.rpcs(pipeline), *live.rpcs(fabric)])
         stack.push_async_callback(grpc.stop)
 
-        resource = own_resource(f"{socket.gethostname()}:{http.address.port}")
-        if target := targets.get("metrics"):
-            provider = start_metric_export(metrics, target, resource)
-            exporters.push_async_callback(asyncio.to_thread, provider.shutdown, FLUSH_MILLIS)
-
         await grpc.start()
         await http.start()
         try:
@@ -125,6 +119,25 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             await grpc.set_serving(False)
             await pipeline.drain()
             fabric.close()
+
+
+def _start_exporters(
+    stack: AsyncExitStack,
+    config: Config,
+    targets: Mapping[Signal, OtlpTarget],
+    metrics: MetricsCollector,
+    clock: Clock,
+) -> list[Observer]:
+    resource = own_resource(f"{socket.gethostname()}:{config.listeners[1].port}")
+    if target := targets.get("metrics"):
+        provider = start_metric_export(metrics, target, resource)
+        stack.push_async_callback(asyncio.to_thread, provider.shutdown, FLUSH_SECONDS * 1000)
+    if not (target := targets.get("traces")):
+        return []
+    sampling = config.traces.sample_ratio, config.traces.max_calls_per_second
+    traces = TraceExporter(target, resource, metrics.store, clock, *sampling)
+    stack.push_async_callback(asyncio.to_thread, traces.close)
+    return [traces.observe]
 
 
 def _pricer(config: Config) -> Pricer:

@@ -32,6 +32,11 @@ class Limits(_Section):
     queue_bytes: Annotated[int, Field(gt=0)] = 64 * 2**20
 
 
+class Traces(_Section):
+    sample_ratio: Annotated[float, Field(ge=0, le=1)] | None = None
+    max_calls_per_second: Annotated[float, Field(gt=0)] = 200
+
+
 class Config(_Section):
     data_dir: Path = Path("bardo-data")
     grpc: _HostPort = DEFAULT_GRPC
@@ -39,6 +44,7 @@ class Config(_Section):
     allow_anonymous: bool = False
     otlp_endpoint: str | None = None
     otlp_protocol: Literal["grpc", "http/protobuf"] | None = None
+    traces: Traces = Traces()
     log_level: _LogLevel = "info"
     log_format: LogFormat = "text"
     spread_pct: _SpreadPct = 0

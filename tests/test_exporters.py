@@ -8,7 +8,8 @@ import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from gateway import CacheHit, InferenceEnd, init_telemetry
-from gateway.demo.fleet import Conditions, Fleet
+from gateway.demo.fleet import Fleet
+from gateway.demo.scenarios import Conditions
 from gateway.metrics.catalogue import METRICS
 from tests.support import NOW, tool, wait_for
 from tests.support.gateways import samples, total

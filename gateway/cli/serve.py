@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from gateway.address import DEFAULT_GRPC, DEFAULT_HTTP
 from gateway.cli.options import ConfigFile, DataDir
+from gateway.demo.scenarios import SCENARIOS, SPREAD_PCT, ScenarioName
 
 _Grpc = Annotated[
     str | None, Option(metavar="HOST:PORT", help=f"Listen for gRPC. [default: {DEFAULT_GRPC}]")
@@ -56,6 +57,13 @@ def serve(
 
 
 def demo(
+    scenario: Annotated[ScenarioName, Option(help="An incident to play.")] = "healthy",
+    target: Annotated[
+        str | None,
+        Option(
+            metavar="HOST:PORT", help="Start no gateway: send to this one, and into its ledger."
+        ),
+    ] = None,
     config: ConfigFile = None,
     data_dir: Annotated[
         Path | None, Option(metavar="DIR", help="Keep the demo's ledger. [default: temporary]")
@@ -69,13 +77,16 @@ def demo(
     """Run the gateway with simulated runtimes, in a data folder of its own.
 
     \b
-    Example:
+    Examples:
       bardo-gateway demo
+      bardo-gateway demo --scenario cache-collapse
     """
-    from gateway.cli.process import run_until_stopped, simulated_runtimes
+    from gateway.cli.process import run_until_stopped, simulate_until_stopped, simulated_runtimes
     from gateway.config import load_config
-    from gateway.demo.fleet import SPREAD_PCT, Conditions
 
+    if target:
+        simulate_until_stopped(target, SCENARIOS[scenario])
+        return
     with tempfile.TemporaryDirectory(prefix="bardo-demo-") as scratch:
         settings = load_config(
             config,
@@ -88,7 +99,9 @@ def demo(
         )
         if "spread_pct" not in settings.model_fields_set:
             settings = settings.model_copy(update={"spread_pct": SPREAD_PCT})
-        run_until_stopped(settings, lambda gateway: simulated_runtimes(gateway, Conditions()))
+        run_until_stopped(
+            settings, lambda gateway: simulated_runtimes(gateway, SCENARIOS[scenario])
+        )
 
 
 def check_config(

@@ -5,28 +5,15 @@ import random
 import uuid
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
 
 import msgspec
 
 from gateway import events
+from gateway.demo.scenarios import Conditions
 from gateway.events import GolemEvent
 from gateway.events.types import HASH_CACHE, SEMANTIC_CACHE
-
-SPREAD_PCT = 20
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """How the simulated world behaves. The defaults raise no alert."""
-
-    cache_hit_share: float = 0.5
-    prefix_read_share: float = 0.75
-    semantic_cache_slowdown: float = 1
-    fallback_share: float = 0.015
-    error_share: float = 0.01
 
 
 class _Model(NamedTuple):
@@ -130,7 +117,10 @@ class Fleet:
             )
             yield 0.01, hit
             return
-        if pick.random() < conditions.fallback_share:
+        if (
+            model.provider == conditions.failing_provider
+            or pick.random() < conditions.fallback_share
+        ):
             fallback = events.ProviderFallback(
                 failed_provider=model.provider,
                 fallback_provider="openrouter",

@@ -4,7 +4,8 @@ import logging
 import threading
 import time
 
-from gateway.demo.fleet import Conditions, Fleet
+from gateway.demo.fleet import Fleet
+from gateway.demo.scenarios import Conditions
 from gateway.errors import GatewayError
 from gateway.events.protobuf import to_message
 from gateway.logs import fields

@@ -8,6 +8,9 @@ from gateway.errors import StartupError
 
 Signal = Literal["metrics", "traces", "logs"]
 
+FLUSH_SECONDS = 3
+"""The longest that a shutdown waits for each exporter."""
+
 _HTTP_PORT = 4318
 _PROTOCOLS = {"grpc": "grpc", "http/protobuf": "http", "http": "http"}
 

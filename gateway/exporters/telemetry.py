@@ -7,10 +7,8 @@ from opentelemetry.sdk.metrics import MeterProvider
 
 from gateway.exporters.otlp_metrics import start_metric_export
 from gateway.exporters.resource import own_resource
-from gateway.exporters.target import resolve_target
+from gateway.exporters.target import FLUSH_SECONDS, resolve_target
 from gateway.metrics.collector import MetricsCollector
-
-FLUSH_MILLIS = 3000
 
 
 class Telemetry:
@@ -22,12 +20,12 @@ class Telemetry:
 
     def flush(self) -> None:
         if self._provider:
-            self._provider.force_flush(FLUSH_MILLIS)
+            self._provider.force_flush(FLUSH_SECONDS * 1000)
 
     def shutdown(self) -> None:
         if provider := self._provider:
             self._provider = None
-            provider.shutdown(FLUSH_MILLIS)
+            provider.shutdown(FLUSH_SECONDS * 1000)
 
     def __enter__(self) -> Self:
         return self

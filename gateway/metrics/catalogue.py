@@ -222,7 +222,13 @@ EXPORT_FAILURES = Metric(
     "bardo_gateway_export_failures_total",
     "counter",
     "OTLP exports that failed.",
-    fixed={"signal": ("metrics",)},
+    fixed={"signal": ("metrics", "traces")},
+)
+EXPORT_DROPPED = Metric(
+    "bardo_gateway_export_dropped_total",
+    "counter",
+    "Calls left untraced, because of the rate limit or a full export queue.",
+    fixed={"signal": ("traces",)},
 )
 UNPRICED = Metric(
     "bardo_gateway_unpriced_events_total",

@@ -33,7 +33,7 @@ def _serving(command, folder):
     log = folder / "log"
 
     def is_ready():
-        assert process.poll() is None, log.read_text()
+        assert process.poll() is None, log.read_text()[-600:]
         with suppress(httpx.TransportError):
             return httpx.get(f"http://{address}/-/ready").is_success
 
@@ -70,7 +70,11 @@ def prometheus(folder, gateway_address, alertmanager_address=None):
     }
     config = copy_config("deploy/prometheus/prometheus.yml", folder, targets)
     copy_config("deploy/prometheus/alerts.yml", folder, {})
-    flags = [f"--config.file={config}", f"--storage.tsdb.path={folder}", "--rules.alert.resend-delay=1s"]
+    flags = [
+        f"--config.file={config}",
+        f"--storage.tsdb.path={folder}",
+        "--rules.alert.resend-delay=1s",
+    ]
     with _serving([tool("prometheus", INSTALL), *flags], folder) as address:
         yield Prometheus(address)
 

@@ -1,0 +1,38 @@
+receivers:
+  - name: notify
+    webhook_configs: &webhook
+      # PUT YOUR WEBHOOK HERE. Until then, alerts show only on Alertmanager's own page.
+      - url: http://127.0.0.1:9/replace-me
+        send_resolved: true
+    # Or, for Slack: remove the `#` from these lines, and from the last line of `page`.
+    # slack_configs: &slack
+    #   - api_url: https://hooks.slack.com/services/...
+    #     send_resolved: true
+    #     text: "{{ range .Alerts }}{{ .Annotations.summary }} See {{ .Annotations.runbook }}\n{{ end }}"
+
+  # Critical alerts. They go to the same place until you give them a pager.
+  - name: page
+    webhook_configs: *webhook
+    # slack_configs: *slack
+
+route:
+  receiver: notify
+  group_by: [alertname, job]
+  group_wait: 30s
+  group_interval: 5m
+  repeat_interval: 12h
+  routes:
+    - matchers: [severity="critical"]
+      receiver: page
+      group_wait: 10s
+      group_interval: 1m
+      repeat_interval: 1h
+
+inhibit_rules:
+  # With no gateway up, whatever else is said of it is out of date.
+  - source_matchers: [alertname="BardoGatewayDown"]
+    target_matchers: [alertname=~"Bardo.+", alertname!="BardoGatewayDown"]
+    equal: [job]
+  - source_matchers: [alertname="BardoGatewayLedgerFailing"]
+    target_matchers: [alertname=~"BardoGateway(NoEvents|Overloaded)"]
+    equal: [job]

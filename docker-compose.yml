@@ -1,0 +1,96 @@
+# docker compose up -d                   the gateway and its monitoring
+# docker compose --profile demo up -d    the same, with simulated traffic
+# Every port is published on loopback only. See docs/operations.md.
+services:
+  gateway:
+    build: .
+    # Open inside the Compose network. Nothing beyond this machine reaches it.
+    command: [serve, --config, /etc/bardo/gateway.toml, --allow-anonymous]
+    environment:
+      OTEL_EXPORTER_OTLP_ENDPOINT: http://otel-collector:4317
+      # Prometheus scrapes the metrics. Pushing them as well would deliver each one twice.
+      OTEL_METRICS_EXPORTER: none
+    ports:
+      - 127.0.0.1:4317:4317
+      - 127.0.0.1:4318:4318
+    volumes:
+      - gateway-data:/data
+      - ./deploy/gateway.toml:/etc/bardo/gateway.toml:ro
+    stop_grace_period: 30s
+    restart: unless-stopped
+
+  demo-traffic:
+    build: .
+    profiles: [demo]
+    command: [demo, --target, "gateway:4317", --scenario, "${SCENARIO:-healthy}"]
+    healthcheck:
+      disable: true  # it serves nothing
+    depends_on:
+      gateway:
+        condition: service_healthy
+
+  otel-collector:
+    image: otel/opentelemetry-collector-contrib:0.159.0
+    volumes:
+      - ./deploy/otel-collector/config.yml:/etc/otelcol-contrib/config.yaml:ro
+    healthcheck:
+      # The image has no shell or HTTP client, so this checks no more than the configuration.
+      test: [CMD, /otelcol-contrib, validate, --config, /etc/otelcol-contrib/config.yaml]
+      interval: 60s
+    restart: unless-stopped
+
+  jaeger:
+    image: jaegertracing/jaeger:2.19.0  # keeps traces in memory
+    ports:
+      - 127.0.0.1:16686:16686
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:16686/"]
+      interval: 10s
+    restart: unless-stopped
+
+  prometheus:
+    image: prom/prometheus:v3.13.1
+    ports:
+      - 127.0.0.1:9090:9090
+    volumes:
+      - prometheus-data:/prometheus
+      - ./deploy/prometheus:/etc/prometheus:ro
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:9090/-/ready"]
+      interval: 10s
+    restart: unless-stopped
+
+  alertmanager:
+    image: prom/alertmanager:v0.33.1
+    ports:
+      - 127.0.0.1:9093:9093
+    volumes:
+      - alertmanager-data:/alertmanager
+      - ./deploy/alertmanager:/etc/alertmanager:ro
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:9093/-/ready"]
+      interval: 10s
+    restart: unless-stopped
+
+  grafana:
+    image: grafana/grafana:13.1.0
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/overview.json
+    ports:
+      - 127.0.0.1:3000:3000
+    volumes:
+      - grafana-data:/var/lib/grafana
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:3000/api/health"]
+      interval: 10s
+    depends_on: [prometheus]
+    restart: unless-stopped
+
+volumes:
+  gateway-data:
+  prometheus-data:
+  alertmanager-data:
+  grafana-data:

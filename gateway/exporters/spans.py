@@ -1,0 +1,104 @@
+"""The spans that tell the story of one call, made from the event that ended it."""
+
+from collections.abc import Sequence
+
+from opentelemetry.context import Context
+from opentelemetry.trace import Span, SpanKind, StatusCode, Tracer, set_span_in_context
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+from opentelemetry.util.types import AttributeValue
+
+from gateway.events import CacheHit, GolemEvent, InferenceEnd, InferenceError, ProviderFallback
+from gateway.events.types import LAYERS
+
+Call = InferenceEnd | CacheHit | InferenceError
+
+_NANOS_PER_MS = 1_000_000
+_PROVIDER_ATTRIBUTES = {"model": "gen_ai.request.model", "provider": "gen_ai.provider.name"}
+# Usage is on the top span alone: a backend that sums spans would count a second copy too.
+_ATTRIBUTES = {
+    **_PROVIDER_ATTRIBUTES,
+    "input_tokens": "gen_ai.usage.input_tokens",
+    "output_tokens": "gen_ai.usage.output_tokens",
+    "cache_read_tokens": "gen_ai.usage.cache_read.input_tokens",
+    "cache_write_tokens": "gen_ai.usage.cache_write.input_tokens",
+    "reasoning_tokens": "gen_ai.usage.reasoning.output_tokens",
+    "error_type": "error.type",
+    **{
+        name: f"bardo.{name}"
+        for name in """event_id tenant_id golem_id request_id strategy_id subsystem feature_id tier
+        purpose pipeline_profile cost_usd estimated time_to_first_token_ms cache_layer similarity
+        savings_usd stale failed_provider fallback_provider error""".split()
+    },
+}
+
+
+def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]) -> None:
+    """The span ends at the event's time. Events give durations only, so the layout is inferred."""
+    layers = {n: ms for n in LAYERS if (ms := getattr(call, f"l{n}_ms", None)) is not None}
+    measured = getattr(call, "pipeline_ms", None)
+    overhead = sum(layers.values()) if measured is None else measured + layers.get(5, 0)
+    overhead = max([overhead, *layers.values()])
+    end = (call.timestamp or 0) * _NANOS_PER_MS
+    start = end - _nanos(max(getattr(call, "latency_ms", None) or 0, overhead))
+    if start <= 0:  # OTLP has no way to write a time before 1970
+        return
+    operation = "embeddings" if getattr(call, "purpose", None) == "embeddings" else "chat"
+    attributes = {"gen_ai.operation.name": operation, **_attributes(call, _ATTRIBUTES)}
+    request = tracer.start_span(
+        "inference.request", _parent(call), attributes=attributes, start_time=start
+    )
+    if not request.is_recording():
+        return
+
+    inside, offset = set_span_in_context(request, Context()), 0.0
+    for layer, millis in layers.items():
+        # One after the other, moved earlier where the pipeline's wall time shows that they overlapped.
+        begins = start + _nanos(min(offset, overhead - millis))
+        named = {"bardo.layer": LAYERS[layer]}
+        span = tracer.start_span(f"pipeline.l{layer}", inside, attributes=named, start_time=begins)
+        span.end(min(end, begins + _nanos(millis)))
+        offset += millis
+    if not isinstance(call, CacheHit):
+        provider = tracer.start_span(
+            "inference.provider",
+            inside,
+            SpanKind.CLIENT,
+            _attributes(call, _PROVIDER_ATTRIBUTES),
+            start_time=start + _nanos(overhead),
+        )
+        if isinstance(call, InferenceError):
+            for span in (provider, request):
+                span.set_status(StatusCode.ERROR, call.error_type)
+        provider.end(end)
+    for fallback in fallbacks:
+        _add_fallback(request, fallback)
+    request.end(end)
+
+
+def trace_lone_fallback(tracer: Tracer, fallback: ProviderFallback) -> None:
+    """For a fallback that no call claims."""
+    if (at := (fallback.timestamp or 0) * _NANOS_PER_MS) > 0:
+        span = tracer.start_span("inference.fallback", _parent(fallback), start_time=at)
+        _add_fallback(span, fallback)
+        span.end(at)
+
+
+def _add_fallback(span: Span, fallback: ProviderFallback) -> None:
+    at = max(1, (fallback.timestamp or 0) * _NANOS_PER_MS)
+    span.add_event("provider_fallback", _attributes(fallback, _ATTRIBUTES), at)
+
+
+def _parent(event: GolemEvent) -> Context:
+    """Empty, so that the span starts a trace, if there is no valid traceparent."""
+    return TraceContextTextMapPropagator().extract(
+        {"traceparent": event.traceparent or ""}, Context()
+    )
+
+
+def _attributes(event: GolemEvent, names: dict[str, str]) -> dict[str, AttributeValue]:
+    values = {attribute: getattr(event, field, None) for field, attribute in names.items()}
+    return {attribute: value for attribute, value in values.items() if value is not None}
+
+
+def _nanos(millis: float) -> int:
+    return round(millis * _NANOS_PER_MS)

@@ -1,0 +1,52 @@
+"""A thread that does export work from a bounded queue, so that whoever feeds it never waits."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+
+log = logging.getLogger(__name__)
+
+
+class ExportWorker:
+    def __init__(self, name: str, capacity: int) -> None:
+        self._capacity = capacity
+        self._queue: deque[tuple[Callable[[], None], int]] = deque()
+        self._load = 0
+        self._changed = threading.Condition()
+        self._closing = False
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._thread.start()
+
+    def offer(self, job: Callable[[], None], weight: int) -> bool:
+        """False if there is no room. The weight is in the unit of the capacity."""
+        with self._changed:
+            if self._load + weight > self._capacity:
+                return False
+            self._load += weight
+            self._queue.append((job, weight))
+            self._changed.notify()
+        return True
+
+    def close(self, seconds: float) -> None:
+        """Gives what is queued that long to finish."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify()
+        self._thread.join(seconds)
+        with self._changed:
+            self._queue.clear()
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._queue or self._closing)
+                if not self._queue:
+                    return
+                job, weight = self._queue.popleft()
+            try:
+                job()
+            except Exception:
+                log.exception("an export failed")
+            with self._changed:
+                self._load -= weight
