@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from google.protobuf.internal.encoder import _VarintBytes
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -17,6 +18,10 @@ from gateway.proto import telemetry_pb2 as pb
 from tests.support.strategies import any_events, valid_events
 
 DECODER = BatchDecoder()
+
+
+def decode(*messages):
+    return DECODER.decode([b"\n" + _VarintBytes(len(m)) + m for m in messages]).to_events()
 
 
 @pytest.mark.parametrize("cls", KNOWN_TYPES)
@@ -37,7 +42,7 @@ def test_the_column_decoder_equals_protobufs_parser(events):
     encoded = [to_message(event).SerializeToString() for event in events]
     parsed = [from_message(pb.GolemEvent.FromString(data)) for data in encoded]
     # repr, since NaN does not equal itself
-    assert repr(DECODER.decode(encoded).to_events()) == repr(parsed) == repr(events)
+    assert repr(decode(*encoded)) == repr(parsed) == repr(events)
 
 
 @given(st.lists(valid_events, min_size=1, max_size=12), st.data())
@@ -57,14 +62,22 @@ def test_json_keeps_absent_and_zero_apart(event):
     assert parse_event(json.loads(to_json(event))) == event
 
 
-def test_of_two_payloads_the_last_stands():
+def test_of_two_payloads_the_last_stands_and_two_of_one_type_merge():
     first = pb.GolemEvent(cache_hit={"savings_usd": 5}).SerializeToString()
     last = pb.GolemEvent(inference_end={"cost_usd": 1}).SerializeToString()
-    assert DECODER.decode([first + last]).to_events() == [InferenceEnd(cost_usd=1)]
+    assert decode(first + last) == [InferenceEnd(cost_usd=1)]
+    more = pb.GolemEvent(inference_end={"output_tokens": 7}).SerializeToString()
+    assert decode(last + more) == [InferenceEnd(cost_usd=1, output_tokens=7)]
+
+
+@pytest.mark.parametrize("message", [b"\n" + b"\xff" * 9 + b"\x01", b"\xf3\x05" * 10**6], ids=len)
+def test_an_impossible_length_or_endless_nesting_costs_one_event(message):
+    bad, good = decode(message, pb.GolemEvent(inference_end={}).SerializeToString())
+    assert (type(bad), good) == (Unreadable, InferenceEnd())
 
 
 def test_a_newer_payload_is_foreign_and_no_payload_is_a_fault():
-    newer, bare = DECODER.decode([b"\xf2\x05\x00", b"\x0a\x01a"]).to_events()
+    newer, bare = decode(b"\xf2\x05\x00", b"\x0a\x01a")
     assert newer == OtherEvent()
     assert isinstance(bare, Unreadable)
     assert "type is missing" in bare.problem
@@ -85,3 +98,8 @@ def test_a_newer_payload_is_foreign_and_no_payload_is_a_fault():
 def test_every_spelling_of_a_timestamp_gives_the_same_millisecond(written):
     event = parse_event({"type": "inference.end", "timestamp": written})
     assert event == InferenceEnd(timestamp=1_700_000_000_250)
+
+
+def test_a_leap_second_is_the_last_second_of_its_minute():
+    event = parse_event({"type": "CacheHit", "timestamp": "2016-12-31T23:59:60Z"})
+    assert event.timestamp == 1_483_228_799_000

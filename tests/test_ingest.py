@@ -68,6 +68,12 @@ def test_bad_json_events_cost_only_themselves(gateway):
     assert reply == {"accepted": 1, "duplicates": 0, "ignored": 1}
 
 
+def test_half_a_surrogate_or_an_endless_number_does_not_fail_the_batch(gateway):
+    body = rf'[{{"type":"CacheHit","\ud800":1}},{{"type":"CacheHit","tick":{"9" * 5000}}}]'
+    reply = gateway.http.post("/v1/events", content=body).json()
+    assert (reply["accepted"], reply["rejected"][0]["index"]) == (1, 1)
+
+
 def test_the_body_may_be_one_object_or_lines_or_gzip(gateway):
     event = json.dumps({"type": "InferenceEnd", "cost_usd": 1}, indent=1)
     line = event.replace("\n", "")

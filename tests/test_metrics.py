@@ -119,3 +119,23 @@ def test_a_sequence_gap_is_neither_reordering_nor_an_ignored_event(gateway):
     assert gateway.metric("bardo_gateway_sequence_gaps") == 2
     gateway.publish(InferenceEnd(golem_id="g", sequence=4))
     assert gateway.metric("bardo_gateway_sequence_gaps") == 1
+
+
+def test_a_late_first_number_is_no_gap(gateway):
+    for number in (5, 6, 7, 4, 8):
+        gateway.publish(InferenceEnd(golem_id="g", sequence=number))
+    assert gateway.metric("bardo_gateway_sequence_gaps") == 0
+
+
+def test_an_end_closes_a_start_that_it_overtook_or_that_had_no_id(metrics):
+    metrics.record(InferenceStart(golem_id="g"))
+    metrics.record([InferenceEnd(golem_id="g", request_id="a"), InferenceEnd(request_id="b")])
+    metrics.record(InferenceStart(request_id="b"))
+    assert metrics.value("bardo_inference_in_flight") == 0
+
+
+def test_folding_does_not_turn_successes_into_errors(metrics):
+    metrics.record(InferenceEnd(model=f"m{n}", latency_ms=1) for n in range(400))
+    assert not any(
+        "error.type" in s.labels for s in metrics.snapshot().families[catalogue.OPERATION_DURATION]
+    )

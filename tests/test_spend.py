@@ -217,6 +217,7 @@ def test_rows_past_the_limit_fold_into_other(gateway, monkeypatch):
     [
         ("tz=Mars/Base", "Mars/Base"),
         ("tz=../../etc/passwd", "time zone"),
+        pytest.param("tz=" + "a/" * 600, "time zone", id="deep zone"),
         ("period=year", "period"),
         ("group_by=colour", "group_by"),
         ("from=soon", "soon"),

@@ -1,7 +1,8 @@
 """Protobuf bytes to an EventBatch, without a Python object for each field.
 
-The message is opened in three steps: the request into events, the events into envelopes, and only
-those payload types that occur. One decode of the whole would fill ninety columns for every event.
+Protobuf's own parser checks the bytes and writes them out afresh, since ptars can crash on malformed
+input. ptars then fills columns for the envelopes, and for only those payload types that occur: one
+decode of the whole would fill ninety columns for every event.
 """
 
 from collections.abc import Sequence
@@ -28,9 +29,10 @@ _FIRST_PAYLOAD_NUMBER = pb.GolemEvent.INFERENCE_START_FIELD_NUMBER
 
 
 class EncodedEvents(NamedTuple):
-    """Serialised GolemEvent messages, which the pipeline decodes together with other requests'."""
+    """A serialised PublishRequest, which the pipeline decodes together with others."""
 
-    messages: Sequence[bytes]
+    request: bytes
+    size: int
 
 
 def _shallow_schema() -> FileDescriptor:
@@ -50,11 +52,15 @@ _SCHEMA = _shallow_schema()
 _SHALLOW_REQUEST = message_factory.GetMessageClass(_SCHEMA.message_types_by_name["PublishRequest"])
 
 
-def split_request(request: bytes) -> EncodedEvents:
+def count_events(request: bytes) -> EncodedEvents:
     try:
-        return EncodedEvents(_SHALLOW_REQUEST.FromString(request).events)  # type: ignore[attr-defined]
+        return EncodedEvents(request, len(_split(request)))
     except DecodeError:
         raise BadRequestError("the request is not a valid PublishRequest message") from None
+
+
+def _split(request: bytes) -> Sequence[bytes]:
+    return _SHALLOW_REQUEST.FromString(request).events  # type: ignore[attr-defined,no-any-return]
 
 
 class BatchDecoder:
@@ -63,13 +69,17 @@ class BatchDecoder:
         self._envelopes = pool.get_for_message(messages["GolemEvent"])
         self._payloads = {cls: pool.get_for_message(messages[cls.__name__]) for cls in ONEOF_NAME}
 
-    def decode(self, messages: list[bytes]) -> EventBatch:
+    def decode(self, requests: Sequence[bytes]) -> EventBatch:
+        joined = b"".join(requests)  # which, in protobuf, joins their lists of events
         try:
-            return self._decode_columns(messages)
-        except ValueError:
-            return EventBatch.from_events([_decode_one(message) for message in messages])
+            checked = pb.PublishRequest.FromString(joined)
+        except DecodeError:
+            return EventBatch.from_events([_decode_one(message) for message in _split(joined)])
+        checked.DiscardUnknownFields()
+        batch = self._to_columns(list(_split(checked.SerializeToString())))
+        return _explain_bare_events(batch, joined)
 
-    def _decode_columns(self, messages: list[bytes]) -> EventBatch:
+    def _to_columns(self, messages: list[bytes]) -> EventBatch:
         envelopes = _filled_columns(self._envelopes.list_to_record_batch(messages))
         columns = {name: envelopes[name] for name in ENVELOPE if name in envelopes}
         types = np.full(len(messages), TYPE_CODE[Unreadable], np.uint8)
@@ -77,21 +87,25 @@ class BatchDecoder:
             if (payloads := envelopes.get(name)) is None:
                 continue
             rows = to_mask(payloads.is_valid()) if payloads.null_count else slice(None)
-            if (types[rows] != TYPE_CODE[Unreadable]).any():
-                raise ValueError("two payloads in one event: only protobuf's parser knows the last")
             types[rows] = TYPE_CODE[cls]
             if cls is not OtherEvent:
                 decoded = self._payloads[cls].array_to_record_batch(payloads)
                 for field, column in _filled_columns(decoded).items():
                     shared = field in columns
                     columns[field] = pc.coalesce(columns[field], column) if shared else column
-        if bare := np.flatnonzero(types == TYPE_CODE[Unreadable]).tolist():
-            problems: list[str | None] = [None] * len(messages)
-            for row in bare:
-                event = _decode_one(messages[row])
-                types[row], problems[row] = TYPE_CODE[type(event)], getattr(event, "problem", None)
-            columns["problem"] = pa.array(problems, pa.string())
         return EventBatch(types, columns)
+
+
+def _explain_bare_events(batch: EventBatch, request: bytes) -> EventBatch:
+    """An event with no payload that we know is either of a newer type, or has none at all."""
+    if not (bare := np.flatnonzero(batch.is_type(Unreadable)).tolist()):
+        return batch
+    messages, types = _split(request), batch.types.copy()
+    problems: list[str | None] = [None] * len(batch)
+    for row in bare:
+        event = _decode_one(messages[row])
+        types[row], problems[row] = TYPE_CODE[type(event)], getattr(event, "problem", None)
+    return EventBatch(types, {**batch.columns, "problem": pa.array(problems, pa.string())})
 
 
 def _filled_columns(decoded: pa.RecordBatch) -> dict[str, Column]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
@@ -28,31 +28,39 @@ def load_json(text: bytes) -> Any:  # noqa: ANN401
             return msgspec.json.decode(text)
         except (msgspec.MsgspecError, UnicodeError):
             # NaN, 1e999 or half a surrogate pair should cost at most one event, not its batch.
-            return json.loads(text.decode("utf-8-sig", "replace"), object_hook=_without_surrogates)
+            return LENIENT_JSON.decode(text.decode("utf-8-sig", "replace"))
     except RecursionError:
         raise ValueError("nested too deeply") from None
 
 
-def _without_surrogates(members: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: _SURROGATE.sub("\ufffd", value) if isinstance(value, str) else value
-        for name, value in members.items()
-    }
+def _without_surrogates(value: Any) -> Any:  # noqa: ANN401
+    if isinstance(value, list):
+        return [_without_surrogates(item) for item in value]
+    return _SURROGATE.sub("\ufffd", value) if isinstance(value, str) else value
 
 
-def split_body(body: bytes) -> list[Any]:
+LENIENT_JSON = json.JSONDecoder(
+    object_pairs_hook=lambda pairs: dict(_without_surrogates(list(pair)) for pair in pairs),
+    parse_int=lambda digits: int(digits) if len(digits) < 100 else float(digits),
+)
+
+
+def split_body(body: bytes, check_size: Callable[[int], None]) -> list[Any]:
     """The items of a JSON array, of one object or of JSON Lines. A bad line is an Unreadable."""
     if not body.strip():
         return []
     try:
         document = load_json(body)
     except ValueError as error:
+        check_size(body.strip().count(b"\n") + body.count(b"\r") - body.count(b"\r\n"))
         lines = [_load_line(line) for line in body.splitlines() if line.strip()]
         is_array = body.lstrip().startswith(b"[")
         if is_array or not any(isinstance(line, dict) for line in lines):
             raise BadRequestError(f"the body is neither JSON nor JSON Lines: {error}") from None
         return lines
-    return document if isinstance(document, list) else [document]
+    items = document if isinstance(document, list) else [document]
+    check_size(len(items))
+    return items
 
 
 def _load_line(line: bytes) -> object:

@@ -1,9 +1,11 @@
 """Timestamps are integer Unix milliseconds everywhere inside the gateway."""
 
 import math
+import re
 from datetime import UTC, datetime, timedelta, tzinfo
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LEAP_SECOND = re.compile(r"(\d\d:\d\d):60")
 _SECONDS_BELOW = 1e11
 
 
@@ -20,7 +22,7 @@ EARLIEST = to_millis(datetime(1, 1, 1, tzinfo=UTC))
 
 def parse_rfc3339(text: str, zone: tzinfo = UTC) -> int:
     """A date or a time; `zone` applies where the text names none. Raises ValueError."""
-    moment = datetime.fromisoformat(text.strip().upper())
+    moment = datetime.fromisoformat(_LEAP_SECOND.sub(r"\1:59", text.strip().upper()))
     return to_millis(moment if moment.tzinfo else moment.replace(tzinfo=zone))
 
 

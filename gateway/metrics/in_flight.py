@@ -3,46 +3,58 @@
 from collections import OrderedDict
 
 import numpy as np
-import pyarrow.compute as pc
 
 from gateway.events import CacheHit, InferenceEnd, InferenceError, InferenceStart
 from gateway.events.batch import EventBatch, Mask
 
 EXPIRY_SECONDS = 900
 MAX_OPEN = 100_000
+_MAX_ENDED_FIRST = 10_000
 
 
 class InFlight:
-    """An end closes the start with its request id; without ids, its golem's oldest start."""
+    """An end closes the start with its request id, or else its golem's oldest start without one."""
 
     def __init__(self) -> None:
         self._starts: OrderedDict[int, tuple[float, int]] = OrderedDict()
         self._open: dict[int, list[int]] = {}
+        self._ended_first: OrderedDict[int, None] = OrderedDict()
         self._serial = 0
+        self._last_start = -float("inf")
 
     def add(self, batch: EventBatch, fresh: Mask, now: float) -> None:
-        self._expire(now)
-        starts = batch.is_type(InferenceStart) & fresh
-        if not self._open and not starts.any():
+        if (starts := batch.is_type(InferenceStart) & fresh).any():
+            self._last_start = now
+        if now - self._last_start >= EXPIRY_SECONDS:  # nobody sends starts: spare the work
             return
         ends = batch.is_type(InferenceEnd, InferenceError, CacheHit)
-        calls = pc.coalesce(batch.column("request_id"), batch.column("golem_id"))
-        keys, codes = batch.with_columns(call=calls).groups("tenant_id", "call")
+        keys, codes = batch.groups("tenant_id", "request_id", "golem_id")
         # A start and its end in one batch cancel here, and cost nothing below.
         net = np.bincount(codes, starts.astype(int) - ends).astype(int)
         for code, change in zip(np.flatnonzero(net).tolist(), net[net != 0].tolist(), strict=True):
-            key = hash(keys[code])
-            for _ in range(change):
-                self._serial += 1
-                self._starts[self._serial] = (now, key)
-                self._open.setdefault(key, []).append(self._serial)
-            if change < 0 and key in self._open:
-                self._close(key, -change)
+            tenant, request, golem = keys[code]
+            by_golem = hash((tenant, None, golem))
+            key = hash((tenant, request)) if request else by_golem
+            if change > 0:
+                self._start(key, change, now)
+            elif key in self._open or by_golem in self._open:
+                self._close(key if key in self._open else by_golem, -change)
+            elif request:  # it may have overtaken its start
+                self._ended_first[key] = None
         self._expire(now)
 
     def read(self, now: float) -> int:
         self._expire(now)
         return len(self._starts)
+
+    def _start(self, key: int, count: int, now: float) -> None:
+        if key in self._ended_first:
+            del self._ended_first[key]
+            count -= 1
+        for _ in range(count):
+            self._serial += 1
+            self._starts[self._serial] = (now, key)
+            self._open.setdefault(key, []).append(self._serial)
 
     def _close(self, key: int, count: int) -> None:
         serials = self._open[key]
@@ -53,6 +65,8 @@ class InFlight:
             del self._open[key]
 
     def _expire(self, now: float) -> None:
+        while len(self._ended_first) > _MAX_ENDED_FIRST:
+            self._ended_first.popitem(last=False)
         while self._starts:
             since, key = next(iter(self._starts.values()))
             if now - since < EXPIRY_SECONDS and len(self._starts) <= MAX_OPEN:

@@ -8,12 +8,17 @@ import numpy as np
 from gateway.events.batch import EventBatch
 
 MAX_GOLEMS = 10_000
+_MAX_REORDERING = 100
 
 
 class _Seen(NamedTuple):
     lowest: int
     highest: int
     events: int
+
+    def is_restarted_by(self, number: int) -> bool:
+        """A number just below the range is a late event; its start again, or far below, is not."""
+        return number == self.lowest or number < self.lowest - _MAX_REORDERING
 
     @property
     def missing(self) -> int:
@@ -38,8 +43,9 @@ class SequenceGaps:
         counts = np.bincount(codes).tolist()
         for key, low, high, count in zip(keys, lows.tolist(), highs.tolist(), counts, strict=True):
             seen = self._golems.pop(hash(key), None)
-            if seen and low > seen.lowest:  # otherwise the golem has begun to count afresh
-                low, high, count = seen.lowest, max(high, seen.highest), count + seen.events
+            if seen and not seen.is_restarted_by(low):
+                low, high = min(low, seen.lowest), max(high, seen.highest)
+                count += seen.events
             self._golems[hash(key)] = _Seen(low, high, count)
         while len(self._golems) > MAX_GOLEMS:
             self._golems.popitem(last=False)

@@ -33,7 +33,7 @@ class MetricStore:
             if metric.open not in self._slots:
                 self._slots[metric.open], self._births[metric.open] = {}, []
                 self._new_slot(metric.open, tuple(metric.open.defaults.values()))
-            series = (metric.open.cap + 1) * len(metric.variants)
+            series = (metric.open.cap + 2) * len(metric.variants)
             self._sums[metric] = np.zeros(series)
             if metric.kind == "histogram":
                 self._edges[metric] = np.array(metric.buckets, float)
@@ -92,7 +92,7 @@ class MetricStore:
         known = self._slots[labels]
         if key not in known and len(known) >= labels.cap:
             self._sums[FOLDED][0] += 1
-            key = (OTHER,) * len(key)
+            key = tuple(value and OTHER for value in key)  # a label that is left out stays out
         return known[key] if key in known else self._new_slot(labels, key)
 
     def _new_slot(self, labels: OpenLabels, key: tuple[str, ...]) -> int:

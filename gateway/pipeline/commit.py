@@ -65,14 +65,14 @@ class Committer:
     def _assemble(self, group: Sequence[Submission]) -> EventBatch:
         parts = []
         for (source, _), run in groupby(group, lambda s: (s.source, type(s.events))):
-            messages: list[bytes] = []
+            requests: list[bytes] = []
             events: list[GolemEvent] = []
             for submission in run:
                 if isinstance(submission.events, EncodedEvents):
-                    messages += submission.events.messages
+                    requests.append(submission.events.request)
                 else:
                     events += submission.events
-            part = self._decoder.decode(messages) if messages else EventBatch.from_events(events)
+            part = self._decoder.decode(requests) if requests else EventBatch.from_events(events)
             sources = pa.repeat(pa.scalar(source.value, pa.string()), len(part))
             parts.append(part.with_columns(source=sources))
         return EventBatch.concat(parts)

@@ -105,7 +105,7 @@ class Pipeline:
             return self._commit(group)
         except RetryableError as error:
             return [type(error)(str(error)) for _ in group]
-        except Exception:
+        except BaseException:  # a Rust panic is no Exception, and this thread must outlive one
             if len(group) > 1:  # one request must not fail those that it shares a commit with
                 return [result for one in group for result in self._commit_group([one])]
             log.exception("a batch could not be processed")

@@ -34,7 +34,7 @@ class Submission:
         check_batch_size(len(self))
 
     def __len__(self) -> int:
-        return len(self.events.messages if isinstance(self.events, EncodedEvents) else self.events)
+        return self.events.size if isinstance(self.events, EncodedEvents) else len(self.events)
 
 
 def check_batch_size(events: int) -> None:

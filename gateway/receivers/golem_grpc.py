@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 
-from gateway.events.decoder import split_request
+from gateway.events.decoder import count_events
 from gateway.events.protobuf import SERVICE, to_publish_response
 from gateway.pipeline.intake import Pipeline
 from gateway.pipeline.submission import Source, Submission
@@ -12,7 +12,7 @@ from gateway.transport.grpc_server import Context, Rpc
 def rpcs(pipeline: Pipeline) -> list[Rpc]:
     async def publish(request: bytes, _: Context) -> bytes:
         receipt = await pipeline.publish(
-            Submission(split_request(request), Source.GRPC, len(request))
+            Submission(count_events(request), Source.GRPC, len(request))
         )
         return to_publish_response(receipt).SerializeToString()
 

@@ -37,6 +37,4 @@ def routes(pipeline: Pipeline) -> list[Route]:
 
 
 def _parse(body: bytes) -> list[GolemEvent]:
-    items = split_body(body)
-    check_batch_size(len(items))
-    return [parse_event(item) for item in items]
+    return [parse_event(item) for item in split_body(body, check_batch_size)]

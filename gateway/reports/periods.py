@@ -22,7 +22,7 @@ def parse_zone(name: str) -> tzinfo:
         offset = timedelta(hours=int(found["hours"]), minutes=int(found["minutes"]))
         return timezone(-offset if found["sign"] == "-" else offset)
     try:
-        return ZoneInfo(name)
+        return ZoneInfo(name[:64])
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise BadRequestError(
             f"unknown time zone {excerpt(name)}: use a name such as Asia/Kolkata, or +05:30"
