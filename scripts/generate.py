@@ -27,9 +27,15 @@ def reference_pages() -> Iterator[tuple[str, str]]:
     yield "docs/metrics.md", reference_page()
 
 
+def dashboards() -> Iterator[tuple[str, str]]:
+    from dashboards import dashboard_files
+
+    return dashboard_files()
+
+
 def main() -> int:
     stale = []
-    for generator in (protobuf_modules, reference_pages):
+    for generator in (protobuf_modules, reference_pages, dashboards):
         for name, text in generator():
             path = ROOT / name
             if path.exists() and path.read_text() == text:

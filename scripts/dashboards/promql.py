@@ -1,0 +1,35 @@
+"""PromQL for catalogue metrics, limited to what the dashboard's variables select."""
+
+from gateway.metrics.model import Metric
+
+
+def series(metric: Metric, where: str = "", suffix: str = "") -> str:
+    matchers = ['job=~"$job"', 'instance=~"$instance"']
+    matchers += [f'{name}=~"${name}"' for name in ("tenant", "model") if name in metric.labels]
+    return f"{metric.prometheus_name}{suffix}{{{', '.join(filter(None, [*matchers, where]))}}}"
+
+
+def gauge(metric: Metric, combine: str = "sum", by: str = "") -> str:
+    return f"{_over(combine, by)}({series(metric)})"
+
+
+def rate(metric: Metric, by: str = "", where: str = "", suffix: str = "") -> str:
+    return f"{_over('sum', by)}(rate({series(metric, where, suffix)}[$__rate_interval]))"
+
+
+def hourly(metric: Metric, by: str = "") -> str:
+    return f"3600 * {rate(metric, by)}"
+
+
+def total(metric: Metric, by: str = "", where: str = "") -> str:
+    """Over the dashboard's time range."""
+    return f"{_over('sum', by)}(increase({series(metric, where)}[$__range]))"
+
+
+def quantile(metric: Metric, share: float = 0.95, by: str = "", where: str = "") -> str:
+    buckets = rate(metric, f"le, {by}" if by else "le", where, "_bucket")
+    return f"histogram_quantile({share}, {buckets})"
+
+
+def _over(operator: str, by: str) -> str:
+    return f"{operator} by ({by}) " if by else operator
