@@ -14,22 +14,30 @@ from gateway.api.openapi import with_openapi
 from gateway.clock import Clock
 from gateway.config import Config
 from gateway.errors import ShuttingDownError, StartupError, StorageError
+from gateway.exporters.forwarder import Forwarder
 from gateway.exporters.otlp_metrics import start_metric_export
 from gateway.exporters.otlp_traces import TraceExporter
 from gateway.exporters.prometheus import PrometheusExporter
 from gateway.exporters.resource import own_resource
-from gateway.exporters.target import FLUSH_SECONDS, OtlpTarget, Signal, resolve_target
+from gateway.exporters.target import FLUSH_SECONDS, OtlpTarget, resolve_target
 from gateway.fabric import EventFabric
 from gateway.ledger import Ledger
 from gateway.ledger.embedded import EmbeddedLedger
 from gateway.metrics import catalogue as m
+from gateway.metrics.analytics import MAX_ACTIVE, AnalyticsMetrics
 from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
+from gateway.otlp.wire import LOGS, SIGNALS, SignalName
 from gateway.pipeline.commit import Committer, Observer
-from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.commit_analytics import AnalyticsCommitter
+from gateway.pipeline.intake import Commit, Pipeline
 from gateway.pipeline.price import Pricer
-from gateway.receivers import golem_grpc, golem_json
+from gateway.pipeline.submission import Source
+from gateway.prices import PriceBook, Rates
+from gateway.receivers import analytics_v2, atlasburn, golem_grpc, golem_json, provider_usage
+from gateway.receivers.otlp import OtlpReceiver
+from gateway.reports.usage import active_today
 from gateway.transport.grpc_server import GrpcServer
 from gateway.transport.http_server import HttpServer
 from gateway.version import __version__
@@ -46,7 +54,7 @@ class Gateway:
     fabric: EventFabric
 
 
-def check_config(config: Config, environ: Mapping[str, str]) -> dict[Signal, OtlpTarget]:
+def check_config(config: Config, environ: Mapping[str, str]) -> dict[SignalName, OtlpTarget]:
     """The checks that span several settings. Returns the OTLP target of each exported signal."""
     for address in config.listeners:
         if not address.is_loopback and not config.allow_anonymous:
@@ -54,9 +62,8 @@ def check_config(config: Config, environ: Mapping[str, str]) -> dict[Signal, Otl
                 f"{address} would let anyone on the network write and read: "
                 "listen on loopback, or pass --allow-anonymous"
             )
-    targets: dict[Signal, OtlpTarget] = {}
-    signals: tuple[Signal, ...] = ("metrics", "traces")
-    for signal in signals:
+    targets: dict[SignalName, OtlpTarget] = {}
+    for signal in (s.name for s in SIGNALS if s is not LOGS or config.forward):
         if target := resolve_target(signal, config.otlp_endpoint, config.otlp_protocol, environ):
             if any(map(Address(*target.address).is_served_by, config.listeners)):
                 raise StartupError(
@@ -64,6 +71,8 @@ def check_config(config: Config, environ: Mapping[str, str]) -> dict[Signal, Otl
                     "--otlp-endpoint or OTEL_EXPORTER_OTLP_ENDPOINT at a collector, or unset it"
                 )
             targets[signal] = target
+    if config.forward and not targets:
+        raise StartupError("`forward` needs somewhere to forward to: set --otlp-endpoint")
     return targets
 
 
@@ -85,9 +94,15 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         observers: list[Observer] = [metrics.observe, fabric.publish]
         observers += _start_exporters(stack, config, targets, metrics, clock)
         committer = Committer(ledger, _pricer(config), observers, monitor, clock)
-        pipeline = Pipeline(
-            committer.commit, monitor, config.limits.queue_events, config.limits.queue_bytes
+        installations = AnalyticsMetrics(metrics.store, clock)
+        installations.note_active(
+            await asyncio.to_thread(active_today, ledger, clock(), MAX_ACTIVE)
         )
+        commits: dict[Source, Commit] = dict.fromkeys(Source, committer.commit)
+        commits[Source.ANALYTICS] = AnalyticsCommitter(
+            ledger, installations.observe, monitor, clock
+        ).commit
+        pipeline = Pipeline(commits, monitor, config.limits.queue_events, config.limits.queue_bytes)
         stack.push_async_callback(pipeline.drain)
         _watch_parts(metrics.store, config, pipeline, ledger, fabric)
 
@@ -97,7 +112,15 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             if problem := ledger.problem():
                 raise StorageError(problem)
 
+        forwarder = Forwarder(targets, os.environ, metrics.store) if config.forward else None
+        if forwarder:
+            stack.push_async_callback(asyncio.to_thread, forwarder.close)
+        otlp = OtlpReceiver(pipeline, forwarder.offer if forwarder else None)
         routes = [
+            *otlp.routes(),
+            *provider_usage.routes(pipeline),
+            *atlasburn.routes(pipeline),
+            *analytics_v2.routes(pipeline),
             *golem_json.routes(pipeline),
             *live.routes(fabric),
             *analytics.routes(ledger, reports, clock),
@@ -107,7 +130,15 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         grpc_address, http_address = config.listeners
         http = HttpServer(http_address, with_openapi(routes))
         stack.push_async_callback(http.stop)
-        grpc = GrpcServer(grpc_address, [*golem_grpc.rpcs(pipeline), *live.rpcs(fabric)])
+        grpc = GrpcServer(
+            grpc_address,
+            [
+                *golem_grpc.rpcs(pipeline),
+                *analytics_v2.rpcs(pipeline),
+                *otlp.rpcs(),
+                *live.rpcs(fabric),
+            ],
+        )
         stack.push_async_callback(grpc.stop)
 
         await grpc.start()
@@ -124,7 +155,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
 def _start_exporters(
     stack: AsyncExitStack,
     config: Config,
-    targets: Mapping[Signal, OtlpTarget],
+    targets: Mapping[SignalName, OtlpTarget],
     metrics: MetricsCollector,
     clock: Clock,
 ) -> list[Observer]:
@@ -142,7 +173,8 @@ def _start_exporters(
 
 def _pricer(config: Config) -> Pricer:
     spreads = {n: t.spread_pct for n, t in config.tenants.items() if t.spread_pct is not None}
-    return Pricer(config.spread_pct, spreads)
+    own = {model: Rates.of(**price.model_dump()) for model, price in config.prices.items()}
+    return Pricer(config.spread_pct, spreads, PriceBook(own))
 
 
 def _watch_parts(

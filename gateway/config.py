@@ -14,6 +14,7 @@ from gateway.logs import LogFormat
 
 _HostPort = Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))]
 _SpreadPct = Annotated[float, Field(ge=0, le=1000)]
+_Rate = Annotated[float, Field(ge=0, le=1e6)]
 _LogLevel = Annotated[
     Literal["debug", "info", "warning", "error"], BeforeValidator(lambda level: str(level).lower())
 ]
@@ -25,6 +26,16 @@ class _Section(BaseModel):
 
 class TenantConfig(_Section):
     spread_pct: _SpreadPct | None = None
+
+
+class Price(_Section):
+    """US dollars for a million tokens."""
+
+    input: _Rate
+    output: _Rate
+    cache_read: _Rate | None = None
+    cache_write: _Rate | None = None
+    cache_write_1h: _Rate | None = None
 
 
 class Limits(_Section):
@@ -44,11 +55,13 @@ class Config(_Section):
     allow_anonymous: bool = False
     otlp_endpoint: str | None = None
     otlp_protocol: Literal["grpc", "http/protobuf"] | None = None
+    forward: bool = False
     traces: Traces = Traces()
     log_level: _LogLevel = "info"
     log_format: LogFormat = "text"
     spread_pct: _SpreadPct = 0
     tenants: dict[str, TenantConfig] = {}
+    prices: dict[str, Price] = {}
     limits: Limits = Limits()
 
     @property

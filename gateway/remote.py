@@ -1,7 +1,7 @@
 """A running gateway's gRPC service, as the commands use it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import grpc
@@ -39,10 +39,19 @@ class Remote:
         self._reached = False
 
     def publish(self, events: Sequence[pb.GolemEvent], patience_seconds: float = 60) -> Receipt:
-        request, give_up = pb.PublishRequest(events=events), time.monotonic() + patience_seconds
+        return self._send(self._stub.Publish, pb.PublishRequest(events=events), patience_seconds)
+
+    def publish_analytics(self, events: Sequence[str], patience_seconds: float = 60) -> Receipt:
+        request = pb.PublishAnalyticsRequest(events=events)
+        return self._send(self._stub.PublishAnalytics, request, patience_seconds)
+
+    def _send(
+        self, call: Callable[..., pb.PublishResponse], request: object, patience_seconds: float
+    ) -> Receipt:
+        give_up = time.monotonic() + patience_seconds
         while True:
             try:
-                response = self._stub.Publish(request, timeout=_CALL_SECONDS)
+                response = call(request, timeout=_CALL_SECONDS)
             except grpc.RpcError as error:
                 self._pause_or_raise(error, give_up)
             else:

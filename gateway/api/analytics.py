@@ -13,6 +13,8 @@ from gateway.errors import OverloadedError
 from gateway.ledger import Ledger
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
+from gateway.reports.usage import usage_report
+from gateway.reports.usage_types import UsageReport, UsageReportQuery
 from gateway.transport.routes import JSON, Route, json_response, parse_query
 
 MAX_WAITING_REPORTS = 32
@@ -47,7 +49,19 @@ def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
             return Response(spend_csv(report, query), media_type="text/csv")
         return json_response(report)
 
+    async def usage(request: Request) -> Response:
+        query = parse_query(request, UsageReportQuery)
+        return json_response(await runner.run(lambda: usage_report(ledger, query, clock())))
+
     return [
+        Route(
+            "GET",
+            "/v1/analytics/usage",
+            usage,
+            "Installations, funnels and error rates, from analytics.v2 events. Days are UTC.",
+            {JSON: UsageReport},
+            UsageReportQuery,
+        ),
         Route(
             "GET",
             "/v1/analytics/spend",
@@ -55,5 +69,5 @@ def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
             "Who spent what, and what caching saved.",
             {JSON: SpendReport, "text/csv": str},
             SpendQuery,
-        )
+        ),
     ]

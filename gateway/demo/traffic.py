@@ -1,10 +1,13 @@
 """Publishes a fleet's events over gRPC, as real runtimes would."""
 
+import json
 import logging
+import random
 import threading
 import time
 
 from gateway.demo.fleet import Fleet
+from gateway.demo.installations import agent_loop
 from gateway.demo.scenarios import Conditions
 from gateway.errors import GatewayError
 from gateway.events.protobuf import to_message
@@ -19,10 +22,12 @@ _REQUESTS_PER_STEP = 5
 
 def publish_traffic(remote: Remote, conditions: Conditions, stop: threading.Event) -> None:
     """Runs until `stop` is set."""
-    fleet = Fleet()
+    fleet, pick = Fleet(), random.Random()  # noqa: S311
     while not stop.wait(_STEP_SECONDS):
         due = fleet.step(time.time(), _REQUESTS_PER_STEP, conditions)
         try:
             remote.publish([to_message(event) for event in due], patience_seconds=2)
+            loop = [json.dumps(event) for event in agent_loop(pick, time.time())]
+            remote.publish_analytics(loop, patience_seconds=2)
         except GatewayError as error:
             log.warning("the simulated runtimes cannot publish", extra=fields(error=error))

@@ -53,7 +53,7 @@ def split_body(body: bytes, check_size: Callable[[int], None]) -> list[Any]:
         document = load_json(body)
     except ValueError as error:
         check_size(body.strip().count(b"\n") + body.count(b"\r") - body.count(b"\r\n"))
-        lines = [_load_line(line) for line in body.splitlines() if line.strip()]
+        lines = [load_item(line) for line in body.splitlines() if line.strip()]
         is_array = body.lstrip().startswith(b"[")
         if is_array or not any(isinstance(line, dict) for line in lines):
             raise BadRequestError(f"the body is neither JSON nor JSON Lines: {error}") from None
@@ -63,7 +63,8 @@ def split_body(body: bytes, check_size: Callable[[int], None]) -> list[Any]:
     return items
 
 
-def _load_line(line: bytes) -> object:
+def load_item(line: bytes) -> object:
+    """One JSON value, or an Unreadable."""
     try:
         return load_json(line)
     except ValueError as error:

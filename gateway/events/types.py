@@ -115,6 +115,7 @@ class InferenceEnd(_Timed, kw_only=True, frozen=True):
     savings_history_compression_usd: Usd = None
     batch_savings_usd: Usd = None
     diem_credits: Credits = None
+    service_tier: str | None = None
 
 
 class CacheHit(_Timed, kw_only=True, frozen=True):

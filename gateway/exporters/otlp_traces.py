@@ -19,6 +19,7 @@ from gateway.exporters.target import FLUSH_SECONDS, OtlpTarget
 from gateway.exporters.worker import ExportWorker
 from gateway.metrics.catalogue import EXPORT_DROPPED, EXPORT_FAILURES
 from gateway.metrics.store import MetricStore
+from gateway.pipeline.submission import Source
 from gateway.ratelimit import TokenBucket
 from gateway.version import __version__
 
@@ -66,6 +67,7 @@ class TraceExporter:
 
     def observe(self, batch: EventBatch) -> None:
         rows = batch.is_type(InferenceEnd, CacheHit, InferenceError, ProviderFallback)
+        rows &= ~batch.is_in("source", [Source.OTLP])  # those are spans already
         wanted = np.flatnonzero(rows)
         # A span costs far more than an event. Unlimited, tracing would set the pace of ingest.
         allowed = self._allowance.take_up_to(len(wanted))

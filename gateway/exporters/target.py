@@ -1,12 +1,12 @@
 """Where OTLP goes, and by which protocol."""
 
+import re
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from gateway.errors import StartupError
-
-Signal = Literal["metrics", "traces", "logs"]
+from gateway.otlp.wire import SignalName
 
 FLUSH_SECONDS = 3
 """The longest that a shutdown waits for each exporter."""
@@ -27,7 +27,7 @@ class OtlpTarget(NamedTuple):
 
 
 def resolve_target(
-    signal: Signal, endpoint: str | None, protocol: str | None, environ: Mapping[str, str]
+    signal: SignalName, endpoint: str | None, protocol: str | None, environ: Mapping[str, str]
 ) -> OtlpTarget | None:
     """The gateway's own settings win over the standard variables. None means that export is off."""
     if environ.get(f"OTEL_{signal.upper()}_EXPORTER") == "none":
@@ -54,5 +54,5 @@ def resolve_target(
         raise StartupError(f"the OTLP protocol is {protocol!r}; use grpc or http/protobuf")
     if _PROTOCOLS[protocol] == "grpc":
         return OtlpTarget(url, over_grpc=True)
-    base = url.rstrip("/").removesuffix("/v1/metrics").removesuffix("/v1/traces")
+    base = re.sub(r"(/v1/(metrics|traces|logs))?/*$", "", url)
     return OtlpTarget(exact or f"{base}/v1/{signal}", over_grpc=False)

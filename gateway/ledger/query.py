@@ -18,6 +18,8 @@ class Scope(NamedTuple):
     end: int
     """Unix milliseconds; excluded."""
     tenant: str | None = None
+    equal: Mapping[str, str] = {}
+    """Further columns, and the value that each must have."""
 
 
 class Sum(NamedTuple):
@@ -29,13 +31,19 @@ class Count(NamedTuple):
     where: str | None = None
 
 
+class Distinct(NamedTuple):
+    """The exact number of different values, nulls aside."""
+
+    column: str
+
+
 class TimeBucket(NamedTuple):
     """Groups by the start of an interval of this length, counted from the Unix epoch."""
 
     millis: int
 
 
-Measure = Sum | Count
+Measure = Sum | Count | Distinct
 
 
 @dataclass(frozen=True)

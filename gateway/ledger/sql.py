@@ -1,14 +1,15 @@
 """An Aggregation as SQL."""
 
-from gateway.ledger.query import Aggregation, Count, Measure, Scope, TimeBucket
+from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Scope, TimeBucket
 
 
 def scope_condition(scope: Scope) -> tuple[str, dict[str, object]]:
     condition = "timestamp >= $start AND timestamp < $end"
     parameters: dict[str, object] = {"start": scope.start, "end": scope.end}
-    if scope.tenant is not None:
-        condition += " AND tenant_id = $tenant"
-        parameters["tenant"] = scope.tenant
+    tenant = {} if scope.tenant is None else {"tenant_id": scope.tenant}
+    for column, value in {**scope.equal, **tenant}.items():
+        condition += f" AND {column} = ${column}"
+        parameters[column] = value
     return condition, parameters
 
 
@@ -36,6 +37,8 @@ def _key(key: str | TimeBucket) -> str:
 
 
 def _measure(measure: Measure) -> str:
+    if isinstance(measure, Distinct):
+        return f"count(DISTINCT {measure.column})"
     value = "1" if isinstance(measure, Count) else measure.expression
     if measure.where:
         value = f"CASE WHEN {measure.where} THEN {value} END"

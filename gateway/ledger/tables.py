@@ -28,7 +28,8 @@ EVENTS = Table(
                 pa.string(),
                 """type tenant_id event_id source golem_id request_id strategy_id subsystem
                 feature_id traceparent model provider tier purpose cost_source pipeline_profile
-                cache_layer failed_provider fallback_provider error error_type reason strategy""",
+                cache_layer failed_provider fallback_provider error error_type reason strategy
+                service_tier""",
             ),
             *_columns(
                 pa.int64(),
@@ -51,7 +52,24 @@ EVENTS = Table(
     ),
 )
 
-TABLES = {table.name: table for table in (EVENTS,)}
+ANALYTICS = Table(
+    "analytics",
+    pa.schema(
+        [
+            *_columns(pa.int64(), "timestamp"),
+            *_columns(
+                pa.string(),
+                """tenant_id event_id event_name installation_id instance_id deployment_mode
+                session_id commit_hash app_version platform module owner_module execution_kind
+                loop_stage outcome error_category phase provider model provider_base_url code
+                failed_provider fallback_provider properties""",
+            ),
+            *_columns(pa.bool_(), "is_failure is_fallback"),
+        ]
+    ),
+)
+
+TABLES = {table.name: table for table in (EVENTS, ANALYTICS)}
 
 _TYPE_NAMES = pa.array([cls.__name__ for cls in ALL_TYPES])
 _EVENT_COLUMNS = tuple(EVENTS.schema.names)

@@ -25,6 +25,12 @@ _GEN_AI = {
 BY_GEN_AI_CALL = OpenLabels(_GEN_AI, 200)
 BY_GEN_AI_OUTCOME = OpenLabels({**_GEN_AI, "error.type": ""}, 300)
 
+BY_STEP = OpenLabels(
+    dict.fromkeys(("module", "owner_module", "execution_kind", "loop_stage", "outcome"), UNKNOWN),
+    1000,
+)
+BY_PHASE = OpenLabels({"phase": UNKNOWN, "outcome": UNKNOWN}, 100)
+
 CACHE_LAYER = {"cache_layer": (SEMANTIC_CACHE, HASH_CACHE, OTHER)}
 PROFILE = {"profile": (*PROFILES, OTHER)}
 
@@ -138,7 +144,12 @@ IN_FLIGHT = Metric(
     "gauge",
     "Calls started and not yet ended. A start expires after 15 minutes.",
 )
-FALLBACKS = Metric("bardo_fallback_requests", "counter", "ProviderFallback events.", BY_PROVIDERS)
+FALLBACKS = Metric(
+    "bardo_fallback_requests",
+    "counter",
+    "ProviderFallback events, and analytics.v2 fallbacks.",
+    BY_PROVIDERS,
+)
 TOKEN_USAGE = Metric(
     "gen_ai.client.token.usage",
     "histogram",
@@ -179,6 +190,27 @@ TOTAL_DURATION = Metric(
     NO_LABELS,
     {**PROFILE, "timing": ("pipeline", "end_to_end")},
     _TOTAL_MS,
+)
+
+# analytics.v2
+
+ANALYTICS_STEPS = Metric(
+    "bardo_analytics_events_total",
+    "counter",
+    "analytics.v2 events. A failure, which is reported twice, counts once.",
+    BY_STEP,
+)
+ANALYTICS_FAILURES = Metric(
+    "bardo_analytics_failures_total", "counter", "Those that are failures.", BY_STEP
+)
+ALWAYS_ON_STEPS = Metric(
+    "bardo_analytics_always_on_events_total", "counter", "Those of Always-On sessions.", BY_PHASE
+)
+ACTIVE_INSTALLATIONS = Metric(
+    "bardo_analytics_installations", "gauge", "Installations seen today (UTC), up to 200,000."
+)
+ACTIVE_INSTANCES = Metric(
+    "bardo_analytics_instances", "gauge", "Instances seen today (UTC), up to 200,000."
 )
 
 # The gateway itself
@@ -222,13 +254,13 @@ EXPORT_FAILURES = Metric(
     "bardo_gateway_export_failures_total",
     "counter",
     "OTLP exports that failed.",
-    fixed={"signal": ("metrics", "traces")},
+    fixed={"signal": ("metrics", "traces", "forwarded")},
 )
 EXPORT_DROPPED = Metric(
     "bardo_gateway_export_dropped_total",
     "counter",
-    "Calls left untraced, because of the rate limit or a full export queue.",
-    fixed={"signal": ("traces",)},
+    "Calls left untraced, and requests not forwarded, because of a rate limit or a full queue.",
+    fixed={"signal": ("traces", "forwarded")},
 )
 UNPRICED = Metric(
     "bardo_gateway_unpriced_events_total",

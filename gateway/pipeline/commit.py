@@ -1,10 +1,8 @@
 """Takes a group of requests through every step as one batch, with one write to disk."""
 
 import logging
-from bisect import bisect_right
-from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import accumulate, groupby
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +11,13 @@ from gateway.clock import Clock
 from gateway.events import GolemEvent, InferenceToken
 from gateway.events.batch import EventBatch, Mask
 from gateway.events.decoder import BatchDecoder, EncodedEvents
-from gateway.events.receipt import Receipt, Rejection
+from gateway.events.receipt import Receipt
 from gateway.ledger import Ledger
 from gateway.ledger.tables import EVENTS, event_rows
-from gateway.logs import fields
-from gateway.pipeline.monitor import Monitor, Outcome
-from gateway.pipeline.prepare import Prepared, prepare
+from gateway.pipeline.monitor import Monitor
+from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
+from gateway.pipeline.receipts import settle
 from gateway.pipeline.submission import Submission
 
 log = logging.getLogger(__name__)
@@ -52,15 +50,15 @@ class Committer:
 
         accepted = prepared.kept.copy()
         accepted[prepared.kept] = new
-        receipts = _receipts(group, prepared, accepted)
         if len(committed := prepared.batch.filter(new)):
             for observer in self._observers:
                 _safely(observer, committed)
         if "sequence" in arrived:
             envelopes = arrived.select("tenant_id", "golem_id", "sequence")
             _safely(self._monitor.follow_sequences, envelopes.filter(accepted | ~prepared.kept))
-        self._report(group, receipts, prepared)
-        return receipts
+        if prepared.token_corrections:
+            self._monitor.count_token_corrections(prepared.token_corrections)
+        return settle(group, prepared.kept, accepted, prepared.faults, self._monitor)
 
     def _assemble(self, group: Sequence[Submission]) -> EventBatch:
         parts = []
@@ -70,7 +68,7 @@ class Committer:
             for submission in run:
                 if isinstance(submission.events, EncodedEvents):
                     requests.append(submission.events.request)
-                else:
+                elif isinstance(submission.events, list):
                     events += submission.events
             part = self._decoder.decode(requests) if requests else EventBatch.from_events(events)
             sources = pa.repeat(pa.scalar(source.value, pa.string()), len(part))
@@ -83,21 +81,6 @@ class Committer:
             new[durable] = self._ledger.append(EVENTS, event_rows(batch.filter(durable)))
         return new
 
-    def _report(
-        self, group: Sequence[Submission], receipts: list[Receipt], prepared: Prepared
-    ) -> None:
-        for source, run in groupby(zip(group, receipts, strict=True), lambda p: p[0].source):
-            counts = [(r.accepted, r.duplicates, r.ignored, len(r.rejected)) for _, r in run]
-            for outcome, events in zip(Outcome, map(sum, zip(*counts, strict=True)), strict=False):
-                if events:
-                    self._monitor.count_events(source, outcome, events)
-        if prepared.token_corrections:
-            self._monitor.count_token_corrections(prepared.token_corrections)
-        if faults := list(prepared.faults.values()):
-            for cause, events in Counter(fault.cause for fault in faults).items():
-                self._monitor.count_rejections(cause, events)
-            log.warning("events rejected", extra=fields(events=len(faults), first=faults[0].reason))
-
 
 def _safely(observer: Observer, batch: EventBatch) -> None:
     try:
@@ -105,17 +88,3 @@ def _safely(observer: Observer, batch: EventBatch) -> None:
     except Exception:
         # The events are on disk: their senders must hear so, whatever else went wrong.
         log.exception("an observer failed on committed events")
-
-
-def _receipts(group: Sequence[Submission], prepared: Prepared, accepted: Mask) -> list[Receipt]:
-    edges = [0, *accumulate(map(len, group))]
-    rejected: list[list[Rejection]] = [[] for _ in group]
-    for row, fault in sorted(prepared.faults.items()):
-        owner = bisect_right(edges, row) - 1
-        rejected[owner].append(Rejection(row - edges[owner], fault.reason))
-    new = np.add.reduceat(accepted, edges[:-1], dtype=int).tolist()
-    valid = np.add.reduceat(prepared.kept, edges[:-1], dtype=int).tolist()
-    return [
-        Receipt(new[i], valid[i] - new[i], len(submission) - valid[i] - len(bad), bad)
-        for i, (submission, bad) in enumerate(zip(group, rejected, strict=True))
-    ]

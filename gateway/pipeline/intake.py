@@ -5,14 +5,14 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from gateway.errors import GatewayError, OverloadedError, RetryableError, ShuttingDownError
 from gateway.events.receipt import Receipt
 from gateway.logs import fields
 from gateway.pipeline.monitor import Monitor, Outcome
-from gateway.pipeline.submission import Submission
+from gateway.pipeline.submission import Source, Submission
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,7 @@ Commit = Callable[[Sequence[Submission]], list[Receipt]]
 
 class _Waiting(NamedTuple):
     submission: Submission
+    commit: Commit
     events: int
     reply: asyncio.Future[Receipt]
     since: float
@@ -35,8 +36,11 @@ class Pipeline:
     Make it, and call it, on one event loop.
     """
 
-    def __init__(self, commit: Commit, monitor: Monitor, max_events: int, max_bytes: int) -> None:
-        self._commit = commit
+    def __init__(
+        self, commits: Mapping[Source, Commit], monitor: Monitor, max_events: int, max_bytes: int
+    ) -> None:
+        """Requests share a commit if their sources have the same one."""
+        self._commits = commits
         self._monitor = monitor
         self._max_events = max_events
         self._max_bytes = max_bytes
@@ -53,7 +57,8 @@ class Pipeline:
     async def publish(self, submission: Submission) -> Receipt:
         """Returns once the accepted events are on disk. Raises RetryableError if none are."""
         if not (events := len(submission)):
-            return Receipt(0, 0, 0, [])
+            self._monitor.count_events(submission.source, Outcome.IGNORED, submission.others)
+            return Receipt(0, 0, submission.others, [])
         try:
             return await self._enqueue(submission, events)
         except RetryableError as error:
@@ -80,7 +85,8 @@ class Pipeline:
             raise OverloadedError("the gateway's queue is full; send the batch again")
         self.queued_events += events
         self._queued_bytes += submission.size_bytes
-        waiting = _Waiting(submission, events, self._loop.create_future(), time.perf_counter())
+        commit, reply = self._commits[submission.source], self._loop.create_future()
+        waiting = _Waiting(submission, commit, events, reply, time.perf_counter())
         with self._changed:
             self._queue.append(waiting)
             self._changed.notify()
@@ -94,15 +100,18 @@ class Pipeline:
     def _next_group(self) -> list[_Waiting]:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self.closing)
-            group, events = [], 0
+            group: list[_Waiting] = []
+            events = 0
             while self._queue and events < MAX_GROUP_EVENTS:
+                if group and self._queue[0].commit is not group[0].commit:
+                    break
                 group.append(self._queue.popleft())
                 events += group[-1].events
         return group
 
     def _commit_group(self, group: list[Submission]) -> Sequence[Receipt | GatewayError]:
         try:
-            return self._commit(group)
+            return self._commits[group[0].source](group)
         except RetryableError as error:
             return [type(error)(str(error)) for _ in group]
         except BaseException:  # a Rust panic is no Exception, and this thread must outlive one

@@ -41,8 +41,9 @@ def normalise(batch: EventBatch, now_millis: int) -> Normalised:
         "tenant_id": tenants_or(batch, DEFAULT_TENANT),
         "timestamp": to_column(batch.numbers("timestamp", now_millis), everywhere),
     }
-    if "pipeline_profile" in batch:
-        columns["pipeline_profile"] = pc.ascii_lower(batch.column("pipeline_profile"))
+    for name in ("pipeline_profile", "service_tier"):
+        if name in batch:
+            columns[name] = pc.ascii_lower(batch.column(name))
     if "error" in batch:
         columns["error"] = _scrub(batch.column("error"))
     if (invalidations := batch.is_type(CacheInvalidation)).any():

@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from gateway.events import CacheHit, InferenceEnd
-from gateway.events.batch import EventBatch, Numbers, to_column
+from gateway.events.batch import EventBatch, Mask, Numbers, to_column
 from gateway.money import NANOS_PER_USD
+from gateway.prices import PriceBook
+from gateway.prices.columns import list_prices
 
-_COST_SOURCES = pa.array(["unpriced", "reported"])
+_COST_SOURCES = pa.array(["unpriced", "priced", "reported"])
 _REPORTED_SAVINGS = {
     "savings_prefix_cache_usd": "savings_prefix_cache_nanos",
     "savings_tool_pruning_usd": "savings_tool_pruning_nanos",
@@ -20,27 +22,36 @@ _REPORTED_SAVINGS = {
 
 class Pricer:
     def __init__(
-        self, spread_pct: float = 0, tenant_spread_pct: Mapping[str, float] | None = None
+        self,
+        spread_pct: float = 0,
+        tenant_spread_pct: Mapping[str, float] | None = None,
+        book: PriceBook | None = None,
     ) -> None:
         self._spread_pct = spread_pct
         self._tenant_spread_pct = tenant_spread_pct or {}
+        self._book = book or PriceBook()
 
     def price(self, batch: EventBatch) -> EventBatch:
         """Adds the `*_nanos` columns, `cost_source`, and `spread_pct` as configured."""
         ends, hits = batch.is_type(InferenceEnd), batch.is_type(CacheHit)
         if not (requests := ends | hits).any():
             return batch
-        cost = _nanos(batch, "cost_usd")
-        savings = {
-            column: (_nanos(batch, field), batch.has(field))
-            for field, column in _REPORTED_SAVINGS.items()
-            if field in batch
-        }
+        reported = batch.has("cost_usd")
+        cost, priced, derived = self._from_rates(batch, ends, reported)
+        cost = _sent_or(batch, "cost_usd", cost)
+        savings = {}
+        for field, column in _REPORTED_SAVINGS.items():
+            if field in batch or field in derived:
+                amounts, known = derived.get(field, (np.zeros(len(batch), np.int64), False))
+                savings[column] = _sent_or(batch, field, amounts), batch.has(field) | known
         spread_pct = self._spread_pcts(batch)
         spread = _sent_or(batch, "spread_usd", np.rint(cost * spread_pct / 100).astype(np.int64))
         naive = _sent_or(batch, "naive_cost_usd", cost + sum(s for s, _ in savings.values()))
         naive = _sent_or(batch, "savings_usd", naive)
-        source = to_column(batch.has("cost_usd").astype(np.int8), ends)
+        source = to_column(np.where(reported, 2, priced).astype(np.int8), ends)
+        if (filled := priced & ~reported).any():  # for subscribers and spans
+            usd = np.where(reported, batch.numbers("cost_usd"), cost / NANOS_PER_USD)
+            batch = batch.with_columns(cost_usd=to_column(usd, reported | filled))
         return batch.with_columns(
             cost_source=_COST_SOURCES.take(source),
             cost_nanos=to_column(cost, ends),
@@ -49,6 +60,25 @@ class Pricer:
             naive_cost_nanos=to_column(naive, requests),
             **{name: to_column(*saving) for name, saving in savings.items()},
         )
+
+    def _from_rates(
+        self, batch: EventBatch, ends: Mask, reported: Mask
+    ) -> tuple[Numbers, Mask, dict[str, tuple[Numbers, Mask]]]:
+        """The cost, the rows that it is known for, and the savings that follow from the rates."""
+        cached = batch.has("cache_read_tokens") | batch.has("cache_write_tokens")
+        counted = batch.has("input_tokens") | batch.has("output_tokens") | cached
+        wanted = (ends & ~reported) | (cached & ~batch.has("savings_prefix_cache_usd"))
+        in_batch_api = "service_tier" in batch and batch.is_in("service_tier", ["batch"]).any()
+        if not (wanted.any() or in_batch_api):
+            return np.zeros(len(batch), np.int64), np.zeros(len(batch), bool), {}
+        listed = list_prices(self._book, batch)
+        priced = listed.known & counted
+        savings = {"savings_prefix_cache_usd": (listed.prefix_savings, listed.known & cached)}
+        if in_batch_api:
+            rows = priced & batch.is_in("service_tier", ["batch"])
+            at_once = list_prices(self._book, batch.with_columns(service_tier=pa.nulls(len(batch))))
+            savings["batch_savings_usd"] = np.maximum(at_once.cost - listed.cost, 0) * rows, rows
+        return listed.cost * priced, priced, savings
 
     def _spread_pcts(self, batch: EventBatch) -> Numbers:
         if not self._tenant_spread_pct:

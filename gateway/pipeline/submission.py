@@ -1,9 +1,10 @@
 """What a receiver hands to the pipeline."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
+from gateway.analytics.events import AnalyticsItem
 from gateway.errors import TooLargeError
 from gateway.events import GolemEvent
 from gateway.events.decoder import EncodedEvents
@@ -17,24 +18,40 @@ class Source(StrEnum):
 
     GRPC = "grpc"
     HTTP = "http"
+    OTLP = "otlp"
+    USAGE = "usage"
+    ANALYTICS = "analytics"
+    ATLASBURN = "atlasburn"
 
 
 GOLEM_SOURCES = (Source.GRPC, Source.HTTP)
 """Senders of GolemEvents. Only they can have the caches that the hit rate is about."""
 
 
+class AnalyticsItems(NamedTuple):
+    items: list[AnalyticsItem]
+
+    @property
+    def size(self) -> int:
+        return len(self.items)
+
+
 @dataclass(frozen=True, slots=True)
 class Submission:
-    events: Sequence[GolemEvent] | EncodedEvents
+    events: list[GolemEvent] | EncodedEvents | AnalyticsItems
     source: Source
     size_bytes: int
     """The size of the request, by which the queue is bounded."""
+    tenant: str | None = None
+    """The only tenant that its events may belong to, if the sender's key has one."""
+    others: int = 0
+    """Items of the request that the receiver made no event of. They count as ignored."""
 
     def __post_init__(self) -> None:
         check_batch_size(len(self))
 
     def __len__(self) -> int:
-        return self.events.size if isinstance(self.events, EncodedEvents) else len(self.events)
+        return len(self.events) if isinstance(self.events, list) else self.events.size
 
 
 def check_batch_size(events: int) -> None:

@@ -63,10 +63,16 @@ def find_faults(batch: EventBatch, now_millis: int) -> dict[int, Fault]:
     if "timestamp" in batch:
         times = batch.numbers("timestamp")
         for row in rows((times > now_millis + MAX_AHEAD_MILLIS) | (times < EARLIEST)):
-            when = "over a day ahead" if times[row] > 0 else "before the year 1"
-            reason = f"timestamp {times[row]} is {when}, read as Unix milliseconds"
-            faults[row] = Fault(Cause.TIME, reason)
+            if fault := time_fault(int(times[row]), now_millis):
+                faults[row] = fault
     return faults
+
+
+def time_fault(millis: int, now_millis: int) -> Fault | None:
+    if EARLIEST <= millis <= now_millis + MAX_AHEAD_MILLIS:
+        return None
+    when = "over a day ahead" if millis > 0 else "before the year 1"
+    return Fault(Cause.TIME, f"timestamp {millis} is {when}, read as Unix milliseconds")
 
 
 def _describe(value: float, allowed: Range) -> str:

@@ -46,6 +46,11 @@ class TelemetryServiceStub:
                 request_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishRequest.SerializeToString,
                 response_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.FromString,
                 _registered_method=True)
+        self.PublishAnalytics = channel.unary_unary(
+                '/bardo.telemetry.v1.TelemetryService/PublishAnalytics',
+                request_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishAnalyticsRequest.SerializeToString,
+                response_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.FromString,
+                _registered_method=True)
         self.Subscribe = channel.unary_stream(
                 '/bardo.telemetry.v1.TelemetryService/Subscribe',
                 request_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeRequest.SerializeToString,
@@ -79,6 +84,15 @@ class TelemetryServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PublishAnalytics(self, request, context):
+        """Stores analytics.v2 events, as POST /collect does.
+        buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
+        buf:lint:ignore RPC_RESPONSE_STANDARD_NAME
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Subscribe(self, request, context):
         """Streams events as they are committed. The response header "bardo-cursor" arrives once the
         subscription is in place, and is a cursor to resume from until the first item comes.
@@ -98,6 +112,11 @@ def add_TelemetryServiceServicer_to_server(servicer, server):
             'PublishStream': grpc.stream_stream_rpc_method_handler(
                     servicer.PublishStream,
                     request_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishRequest.FromString,
+                    response_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.SerializeToString,
+            ),
+            'PublishAnalytics': grpc.unary_unary_rpc_method_handler(
+                    servicer.PublishAnalytics,
+                    request_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishAnalyticsRequest.FromString,
                     response_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.SerializeToString,
             ),
             'Subscribe': grpc.unary_stream_rpc_method_handler(
@@ -161,6 +180,33 @@ class TelemetryService:
             target,
             '/bardo.telemetry.v1.TelemetryService/PublishStream',
             bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishRequest.SerializeToString,
+            bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PublishAnalytics(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/bardo.telemetry.v1.TelemetryService/PublishAnalytics',
+            bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishAnalyticsRequest.SerializeToString,
             bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.PublishResponse.FromString,
             options,
             channel_credentials,

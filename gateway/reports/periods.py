@@ -2,8 +2,11 @@
 
 import re
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
-from typing import Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import msgspec
+from msgspec import Meta
 
 from gateway.errors import BadRequestError
 from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339, to_millis
@@ -15,6 +18,29 @@ _HOUR = 3_600_000
 # A query string turns an unescaped plus into a space.
 _OFFSET = re.compile(r"(?P<sign>[-+ ])(?P<hours>[01][0-9]):?(?P<minutes>00|15|30|45)")
 _PLUS_AS_SPACE = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
+
+
+class RangeQuery(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
+    """What every report is asked: whose events, and from when."""
+
+    tenant: Annotated[str | None, Meta(description="Absent: all that the caller may see.")] = None
+    period: Annotated[
+        Literal["day", "week", "month"] | None,
+        Meta(description="The current calendar period. The default is the month."),
+    ] = None
+    start: Annotated[str | None, Meta(description="A date or an RFC 3339 time.")] = msgspec.field(
+        name="from", default=None
+    )
+    end: Annotated[str | None, Meta(description="As `from`; excluded.")] = msgspec.field(
+        name="to", default=None
+    )
+
+    def time_range(self, zone: tzinfo, now: float) -> tuple[int, int]:
+        if self.start is None and self.end is None:
+            return calendar_period(self.period or "month", round(now * 1000), zone)
+        if self.period:
+            raise BadRequestError("give either `period`, or `from` and `to`, not both")
+        return _explicit_range(self.start, self.end, zone, round(now * 1000))
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -47,7 +73,7 @@ def calendar_period(period: Period, at_millis: int, zone: tzinfo) -> tuple[int, 
     return _midnight(first, zone), _midnight(following, zone)
 
 
-def explicit_range(
+def _explicit_range(
     start: str | None, end: str | None, zone: tzinfo, now_millis: int
 ) -> tuple[int, int]:
     """From `from` and `to` as a user wrote them. One that is left out leaves that side open."""

@@ -13,7 +13,7 @@ from gateway.ledger import Ledger
 from gateway.ledger.query import Aggregation, Count, Measure, Row, Scope, Sum, TimeBucket
 from gateway.ledger.tables import EVENTS
 from gateway.money import to_usd
-from gateway.reports.periods import calendar_period, explicit_range, local_time, parse_zone
+from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.spend_types import (
     Figures,
     GroupSpend,
@@ -75,7 +75,7 @@ _TOTALS: dict[str, Measure] = {
 
 def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
     zone = parse_zone(query.tz)
-    scope = Scope(*_time_range(query, zone, round(now * 1000)), query.tenant)
+    scope = Scope(*query.time_range(zone, now), query.tenant)
     wanted = "NOT coalesce(estimated, false)" if query.exclude_estimated else "true"
 
     def breakdown(where: str, **keys: str | TimeBucket) -> Aggregation:
@@ -118,14 +118,6 @@ def spend_csv(report: SpendReport, query: SpendQuery) -> str:
     names = Figures.__struct_fields__
     rows = ([group.key, *(getattr(group, name) for name in names)] for group in report.groups)
     return csv_text([[query.group_by, *names], *rows])
-
-
-def _time_range(query: SpendQuery, zone: tzinfo, now_millis: int) -> tuple[int, int]:
-    if query.start is None and query.end is None:
-        return calendar_period(query.period or "month", now_millis, zone)
-    if query.period:
-        raise BadRequestError("give either `period`, or `from` and `to`, not both")
-    return explicit_range(query.start, query.end, zone, now_millis)
 
 
 def _in_local_time(quarters: list[Row], by_day: bool, zone: tzinfo) -> list[Row]:

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from gateway.reports.periods import RangeQuery
+
 GroupBy = Literal[
     "model",
     "provider",
@@ -20,18 +22,7 @@ GroupBy = Literal[
 ]
 
 
-class SpendQuery(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
-    tenant: Annotated[str | None, Meta(description="Absent: all that the caller may see.")] = None
-    period: Annotated[
-        Literal["day", "week", "month"] | None,
-        Meta(description="The current calendar period in `tz`. The default is the month."),
-    ] = None
-    start: Annotated[str | None, Meta(description="A date or an RFC 3339 time.")] = msgspec.field(
-        name="from", default=None
-    )
-    end: Annotated[str | None, Meta(description="As `from`; excluded.")] = msgspec.field(
-        name="to", default=None
-    )
+class SpendQuery(RangeQuery, kw_only=True, frozen=True):
     tz: Annotated[str, Meta(description="An IANA name, or an offset such as +05:30.")] = "UTC"
     exclude_estimated: bool = False
     group_by: GroupBy | None = None

@@ -15,7 +15,7 @@ from starlette.responses import Response
 
 from gateway.address import Address
 from gateway.errors import BadRequestError, GatewayError, StartupError
-from gateway.transport.routes import ErrorBody, ErrorDetail, Route, error_response, json_response
+from gateway.transport.routes import ErrorBody, ErrorDetail, Route, json_response
 
 log = logging.getLogger(__name__)
 
@@ -77,12 +77,12 @@ def _endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
         try:
             return await route.handler(request)
         except GatewayError as error:
-            return error_response(error)
+            return route.refuse(request, error)
         except ClientDisconnect:
-            return error_response(BadRequestError("the request was cut short"))
+            return route.refuse(request, BadRequestError("the request was cut short"))
         except Exception:
             log.exception("a request failed")
-            return error_response(GatewayError("internal error; the gateway's log says why"))
+            return route.refuse(request, GatewayError("internal error; the gateway's log says why"))
 
     return endpoint
 

@@ -27,6 +27,14 @@ class Route:
     returns: Content
     query: type[msgspec.Struct] | None = None
     takes: Content = field(default_factory=dict)
+    on_error: Callable[[Request, GatewayError], Response] | None = None
+    """For a foreign protocol, which has errors of its own shape."""
+
+    def refuse(self, request: Request, error: GatewayError) -> Response:
+        response = self.on_error(request, error) if self.on_error else error_response(error)
+        if isinstance(error, RetryableError):
+            response.headers["Retry-After"] = str(error.retry_after_seconds)
+        return response
 
 
 class ErrorDetail(msgspec.Struct):
@@ -46,13 +54,7 @@ def json_response(body: object, status: int = 200) -> Response:
 def error_response(error: GatewayError) -> Response:
     kind = "invalid_request_error" if error.http_status < 500 else "server_error"
     body = ErrorBody(ErrorDetail(str(error), kind, error.code))
-    return with_error_headers(json_response(body, error.http_status), error)
-
-
-def with_error_headers(response: Response, error: GatewayError) -> Response:
-    if isinstance(error, RetryableError):
-        response.headers["Retry-After"] = str(error.retry_after_seconds)
-    return response
+    return json_response(body, error.http_status)
 
 
 def parse_query(request: Request, shape: type[_Query]) -> _Query:

@@ -180,6 +180,31 @@ GATEWAY = Board("Gateway", "The gateway's own health.", [
            {"token corrections": rate(m.TOKEN_CORRECTIONS), "folded labels": rate(m.FOLDED),
             "sequence gaps": gauge(m.SEQUENCE_GAPS)}, right_axis="sequence gaps")],
 ])
+
+_CHAT = 'module="session", owner_module="session", execution_kind="user_session"'
+USAGE = Board("Product usage", "analytics.v2. The usage report has exact figures, and sessions.", [
+    [stat("Installations today", "Since midnight, UTC.", COUNT, gauge(m.ACTIVE_INSTALLATIONS, "max")),
+     stat("Instances today", "Since midnight, UTC.", COUNT, gauge(m.ACTIVE_INSTANCES, "max")),
+     stat("Error rate", "Failures over events, in the time range.", SHARE,
+          f"{total(m.ANALYTICS_FAILURES)} / {total(m.ANALYTICS_STEPS)}", bad_above(0.1, 0.05)),
+     stat("Chat loops completed", "Ends over starts of ordinary chat, in the time range.", SHARE,
+          " / ".join(total(m.ANALYTICS_STEPS, where=f'{_CHAT}, loop_stage="{stage}", outcome="success"')
+                     for stage in ("loop_end", "loop_start")))],
+    [graph("Active today", "Both start again at midnight, UTC.", COUNT,
+           {"installations": gauge(m.ACTIVE_INSTALLATIONS, "max"),
+            "instances": gauge(m.ACTIVE_INSTANCES, "max")}),
+     graph("Events by module", "And outcome.", PER_SECOND,
+           {"{{module}} {{outcome}}": rate(m.ANALYTICS_STEPS, "module, outcome")})],
+    [ranking("Funnel", "Events by module and stage, in the time range.", COUNT,
+             "{{module}} {{loop_stage}}", total(m.ANALYTICS_STEPS, "module, loop_stage")),
+     ranking("Ordinary chat", "Events by stage, in the time range.", COUNT,
+             "{{loop_stage}}", total(m.ANALYTICS_STEPS, "loop_stage", _CHAT))],
+    [graph("Error rate by module and stage", "A failure counts once.", SHARE,
+           {"{{module}} {{loop_stage}}": " / ".join(
+               rate(metric, "module, loop_stage") for metric in (m.ANALYTICS_FAILURES, m.ANALYTICS_STEPS))}),
+     graph("Always-On health", "Events by phase and outcome.", PER_SECOND,
+           {"{{phase}} {{outcome}}": rate(m.ALWAYS_ON_STEPS, "phase, outcome")})],
+])
 # fmt: on
 
 BOARDS = {
@@ -188,4 +213,5 @@ BOARDS = {
     "cost": COST,
     "pipeline": PIPELINE,
     "gateway": GATEWAY,
+    "usage": USAGE,
 }

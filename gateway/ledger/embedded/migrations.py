@@ -31,6 +31,19 @@ MIGRATIONS = (
         estimated BOOLEAN, stale BOOLEAN
     );
     """,
+    """
+    ALTER TABLE events ADD COLUMN service_tier VARCHAR;
+    CREATE TABLE analytics (
+        timestamp BIGINT NOT NULL, tenant_id VARCHAR NOT NULL, event_id VARCHAR NOT NULL,
+        event_name VARCHAR, installation_id VARCHAR, instance_id VARCHAR, deployment_mode VARCHAR,
+        session_id VARCHAR, commit_hash VARCHAR, app_version VARCHAR, platform VARCHAR,
+        module VARCHAR, owner_module VARCHAR, execution_kind VARCHAR, loop_stage VARCHAR,
+        outcome VARCHAR, error_category VARCHAR, phase VARCHAR, provider VARCHAR, model VARCHAR,
+        provider_base_url VARCHAR, code VARCHAR, failed_provider VARCHAR,
+        fallback_provider VARCHAR, properties VARCHAR,
+        is_failure BOOLEAN, is_fallback BOOLEAN
+    );
+    """,
 )
 FORMAT_VERSION = len(MIGRATIONS)
 

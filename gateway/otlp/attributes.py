@@ -1,0 +1,115 @@
+"""What each emitter calls the things that the gateway wants. Nothing else is read."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from gateway.usage.values import as_count, as_number, as_text
+
+Facts = dict[str, Any]
+_Convert = Callable[[object], object]
+
+
+def _code(value: object) -> str | None:
+    return str(value)[:64] or None
+
+
+# For each fact, its spellings, best first.
+_SPELLINGS: dict[str, tuple[_Convert, str]] = {
+    "input_tokens": (
+        as_count,
+        """gen_ai.usage.input_tokens gen_ai.usage.prompt_tokens llm.token_count.prompt
+        ai.usage.inputTokens ai.usage.promptTokens ai.usage.tokens""",
+    ),
+    "output_tokens": (
+        as_count,
+        """gen_ai.usage.output_tokens gen_ai.usage.completion_tokens llm.token_count.completion
+        ai.usage.outputTokens ai.usage.completionTokens""",
+    ),
+    "cache_read_tokens": (
+        as_count,
+        """gen_ai.usage.cache_read.input_tokens gen_ai.usage.cache_read_input_tokens
+        llm.token_count.prompt_details.cache_read ai.usage.cachedInputTokens
+        ai.usage.inputTokenDetails.cacheReadTokens gen_ai.usage.details.cache_read_tokens""",
+    ),
+    "cache_write_tokens": (
+        as_count,
+        """gen_ai.usage.cache_write.input_tokens gen_ai.usage.cache_creation.input_tokens
+        gen_ai.usage.cache_creation_input_tokens llm.token_count.prompt_details.cache_write
+        ai.usage.inputTokenDetails.cacheWriteTokens gen_ai.usage.details.cache_write_tokens""",
+    ),
+    "reasoning_tokens": (
+        as_count,
+        """gen_ai.usage.reasoning.output_tokens gen_ai.usage.reasoning_tokens
+        llm.token_count.completion_details.reasoning ai.usage.reasoningTokens
+        gen_ai.usage.details.reasoning_tokens""",
+    ),
+    "total_tokens": (as_count, "gen_ai.usage.total_tokens llm.usage.total_tokens"),
+    "cost_usd": (
+        as_number,
+        "bardo.cost_usd gen_ai.usage.cost operation.cost gen_ai.cost.total_cost llm.cost.total",
+    ),
+    "model": (
+        as_text,
+        """gen_ai.response.model ai.response.model llm.model_name embedding.model_name
+        gen_ai.request.model ai.model.id""",
+    ),
+    "provider": (
+        as_text,
+        "gen_ai.provider.name gen_ai.system llm.provider ai.model.provider llm.system",
+    ),
+    "service_tier": (
+        as_text,
+        "bardo.service_tier openai.response.service_tier gen_ai.openai.response.service_tier",
+    ),
+    "request_id": (_code, "bardo.request_id gen_ai.response.id ai.response.id"),
+    "tenant_id": (as_text, "bardo.tenant_id"),
+    "golem_id": (as_text, "bardo.golem_id service.name"),
+    "strategy_id": (as_text, "bardo.strategy_id"),
+    "subsystem": (as_text, "bardo.subsystem"),
+    "feature_id": (as_text, "bardo.feature_id"),
+    "error_type": (_code, "error.type"),
+    "operation": (as_text, "gen_ai.operation.name llm.request.type"),
+    "openinference_kind": (as_text, "openinference.span.kind"),
+    "traceloop_kind": (as_text, "traceloop.span.kind"),
+    "vercel_operation": (as_text, "ai.operationId"),
+    "agent_run": (bool, "pydantic_ai.all_messages all_messages_events"),
+    "event_name": (as_text, "event.name"),
+}
+_CLAUDE_CODE: dict[str, tuple[_Convert, str]] = {
+    "model": (as_text, "model"),
+    "cost_usd": (as_number, "cost_usd"),
+    "latency_ms": (as_number, "duration_ms"),
+    "input_tokens": (as_count, "input_tokens"),
+    "output_tokens": (as_count, "output_tokens"),
+    "cache_read_tokens": (as_count, "cache_read_tokens"),
+    "cache_write_tokens": (as_count, "cache_creation_tokens"),
+    "request_id": (_code, "request_id"),
+    "error_type": (_code, "status_code"),
+}
+_SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value"))
+
+
+class Vocabulary:
+    def __init__(self, spellings: dict[str, tuple[_Convert, str]]) -> None:
+        self._meanings = {
+            key: (fact, rank, convert)
+            for fact, (convert, keys) in spellings.items()
+            for rank, key in enumerate(keys.split())
+        }
+
+    def read(self, attributes: Iterable[Any]) -> Facts:
+        facts: Facts = {}
+        ranks: dict[str, int] = {}
+        for attribute in attributes:
+            if (meaning := self._meanings.get(attribute.key)) is None:
+                continue
+            fact, rank, convert = meaning
+            held = attribute.value
+            if rank < ranks.get(fact, 99) and (kind := held.WhichOneof("value")) in _SCALARS:  # noqa: SIM102
+                if (value := convert(getattr(held, kind))) is not None:
+                    facts[fact], ranks[fact] = value, rank
+        return facts
+
+
+GEN_AI = Vocabulary(_SPELLINGS)
+CLAUDE_CODE = Vocabulary(_CLAUDE_CODE)

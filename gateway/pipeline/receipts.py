@@ -1,0 +1,55 @@
+"""Tells each sender of a group, and the monitor, what became of its events."""
+
+import logging
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, groupby
+
+import numpy as np
+
+from gateway.events.batch import Mask
+from gateway.events.receipt import Receipt, Rejection
+from gateway.logs import fields
+from gateway.pipeline.monitor import Monitor, Outcome
+from gateway.pipeline.submission import Submission
+from gateway.pipeline.validate import Fault
+
+log = logging.getLogger(__name__)
+
+
+def settle(
+    group: Sequence[Submission],
+    valid: Mask,
+    accepted: Mask,
+    faults: Mapping[int, Fault],
+    monitor: Monitor,
+) -> list[Receipt]:
+    """Rows are numbered across the group. One that is neither valid nor at fault was ignored."""
+    edges = [0, *accumulate(map(len, group))]
+    rejected: list[list[Rejection]] = [[] for _ in group]
+    for row, fault in sorted(faults.items()):
+        owner = bisect_right(edges, row) - 1
+        rejected[owner].append(Rejection(row - edges[owner], fault.reason))
+    news = np.add.reduceat(accepted, edges[:-1], dtype=int).tolist()
+    valids = np.add.reduceat(valid, edges[:-1], dtype=int).tolist()
+    receipts = [
+        Receipt(new, good - new, len(submission) + submission.others - good - len(bad), bad)
+        for submission, new, good, bad in zip(group, news, valids, rejected, strict=True)
+    ]
+    _report(group, receipts, list(faults.values()), monitor)
+    return receipts
+
+
+def _report(
+    group: Sequence[Submission], receipts: list[Receipt], faults: list[Fault], monitor: Monitor
+) -> None:
+    for source, run in groupby(zip(group, receipts, strict=True), lambda pair: pair[0].source):
+        counts = [(r.accepted, r.duplicates, r.ignored, len(r.rejected)) for _, r in run]
+        for outcome, events in zip(Outcome, map(sum, zip(*counts, strict=True)), strict=False):
+            if events:
+                monitor.count_events(source, outcome, events)
+    if faults:
+        for cause, events in Counter(fault.cause for fault in faults).items():
+            monitor.count_rejections(cause, events)
+        log.warning("events rejected", extra=fields(events=len(faults), first=faults[0].reason))

@@ -1,0 +1,34 @@
+"""The rates of one model at one time."""
+
+from typing import NamedTuple, Self
+
+
+class Rates(NamedTuple):
+    """US dollars for a million tokens, or for a million requests."""
+
+    input: float
+    cache_read: float
+    cache_write: float
+    cache_write_1h: float
+    output: float
+    reasoning: float
+    request: float
+
+    @classmethod
+    def of(cls, **listed: float | None) -> Self:
+        """A kind of token without a rate of its own costs what the wider kind does."""
+        rates = dict.fromkeys(("input", "output", "request"), 0.0)
+        rates |= {name: rate for name, rate in listed.items() if rate is not None}
+        rates.setdefault("cache_read", rates["input"])
+        rates.setdefault("cache_write", rates["input"])
+        rates.setdefault("cache_write_1h", rates["cache_write"])
+        rates.setdefault("reasoning", rates["output"])
+        return cls(**rates)
+
+
+class RateCard(NamedTuple):
+    """A call whose input is over a threshold pays that tier's rates for all of its tokens."""
+
+    base: Rates
+    tiers: tuple[tuple[int, Rates], ...] = ()
+    """Lowest threshold first."""

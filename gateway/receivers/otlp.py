@@ -1,0 +1,95 @@
+"""OTLP over gRPC and HTTP. LLM calls become events; everything else is counted as ignored."""
+
+from collections.abc import Callable
+from functools import partial
+
+import grpc
+from google.protobuf import json_format
+from google.protobuf.message import Message
+from google.rpc import status_pb2
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.errors import GatewayError, UnsupportedMediaError
+from gateway.events import GolemEvent
+from gateway.otlp.calls import calls_in_logs, calls_in_spans
+from gateway.otlp.lineage import Lineage
+from gateway.otlp.wire import LOGS, SIGNALS, TRACES, Signal
+from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.submission import Source, Submission
+from gateway.transport.body import parse_off_loop, read_body
+from gateway.transport.grpc_server import Context, Rpc
+from gateway.transport.routes import JSON, Route
+
+Forward = Callable[[Signal, Message, int], None]
+
+_PROTOBUF = "application/x-protobuf"
+_CONTENT = {_PROTOBUF: bytes, JSON: dict}
+
+
+class OtlpReceiver:
+    def __init__(self, pipeline: Pipeline, forward: Forward | None) -> None:
+        self._pipeline = pipeline
+        self._forward = forward
+        self._lineage = Lineage()
+
+    def rpcs(self) -> list[Rpc]:
+        return [Rpc(s.service, "Export", "unary_unary", partial(self._call, s)) for s in SIGNALS]
+
+    def routes(self) -> list[Route]:
+        return [
+            Route(
+                "POST",
+                f"/v1/{signal.name}",
+                partial(self._post, signal),
+                f"OTLP {signal.name}. Errors are a google.rpc.Status.",
+                returns=_CONTENT,
+                takes=_CONTENT,
+                on_error=_status_response,
+            )
+            for signal in SIGNALS
+        ]
+
+    async def _call(self, signal: Signal, body: bytes, _: Context) -> bytes:
+        return (await self._export(signal, signal.from_protobuf, body)).SerializeToString()
+
+    async def _post(self, signal: Signal, request: Request) -> Response:
+        if (media := _media_type(request)) not in _CONTENT:
+            raise UnsupportedMediaError(f"the content type must be {_PROTOBUF} or {JSON}")
+        decode = signal.from_json if media == JSON else signal.from_protobuf
+        return _response(request, await self._export(signal, decode, await read_body(request)))
+
+    async def _export(
+        self, signal: Signal, decode: Callable[[bytes], Message], body: bytes
+    ) -> Message:
+        def parse(body: bytes) -> tuple[Message, list[GolemEvent], int]:
+            request = decode(body)
+            items = sum(len(items) for _, _, items in signal.scopes(request))
+            if signal is TRACES:
+                return request, calls_in_spans(request, self._lineage, None), items
+            return request, calls_in_logs(request) if signal is LOGS else [], items
+
+        request, events, items = await parse_off_loop(parse, body)
+        submission = Submission(events, Source.OTLP, len(body), others=items - len(events))
+        receipt = await self._pipeline.publish(submission)
+        if self._forward and items:
+            self._forward(signal, request, len(body))
+        if not (rejected := receipt.rejected):
+            return signal.response()
+        partly = {signal.rejected_field: len(rejected), "error_message": rejected[0].reason}
+        return signal.response(partial_success=partly)
+
+
+def _media_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
+def _response(request: Request, message: Message, status: int = 200) -> Response:
+    if _media_type(request) == _PROTOBUF:
+        return Response(message.SerializeToString(), status, media_type=_PROTOBUF)
+    return Response(json_format.MessageToJson(message, indent=None), status, media_type=JSON)
+
+
+def _status_response(request: Request, error: GatewayError) -> Response:
+    status = status_pb2.Status(code=grpc.StatusCode[error.grpc_status].value[0], message=str(error))
+    return _response(request, status, error.http_status)

@@ -1,0 +1,75 @@
+"""A provider's response or stream, posted as it came."""
+
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+from starlette.requests import Request
+from starlette.responses import Response
+
+from gateway.errors import BadRequestError
+from gateway.events import GolemEvent
+from gateway.events.receipt import Receipt
+from gateway.events.timestamps import parse_timestamp
+from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.submission import Source, Submission
+from gateway.transport.body import parse_off_loop, read_body
+from gateway.transport.routes import JSON, Route, json_response, parse_query
+from gateway.usage import UsageMeter
+
+
+class UsageQuery(msgspec.Struct, forbid_unknown_fields=True):
+    provider: str | None = None
+    model: Annotated[str | None, Meta(description="For a response that names none.")] = None
+    tenant_id: str | None = msgspec.field(name="tenant", default=None)
+    event_id: Annotated[str | None, Meta(description="Without it, a retry counts again.")] = None
+    timestamp: Annotated[str | None, Meta(description="Of the call. Absent means now.")] = None
+    golem_id: str | None = None
+    strategy_id: str | None = None
+    feature_id: str | None = None
+    service_tier: Annotated[str | None, Meta(description="batch, for a batch result.")] = None
+    latency_ms: float | None = None
+    estimated_input_tokens: Annotated[
+        int | None, Meta(description="For a stream that has no usage.")
+    ] = None
+
+
+class UsageReceipt(Receipt, frozen=True):
+    events: list[Any]
+
+
+def routes(pipeline: Pipeline) -> list[Route]:
+    async def publish(request: Request) -> Response:
+        query, body = parse_query(request, UsageQuery), await read_body(request)
+        events = await parse_off_loop(lambda body: _events(body, query), body)
+        submission = Submission(events, Source.USAGE, len(body), others=int(not events))
+        receipt = await pipeline.publish(submission)
+        return json_response(UsageReceipt(**msgspec.structs.asdict(receipt), events=events))
+
+    return [
+        Route(
+            "POST",
+            "/v1/usage",
+            publish,
+            "Store the usage in a provider's response body or stream.",
+            {JSON: UsageReceipt},
+            UsageQuery,
+            {JSON: dict, "text/event-stream": str, "application/vnd.amazon.eventstream": bytes},
+        )
+    ]
+
+
+def _events(body: bytes, query: UsageQuery) -> list[GolemEvent]:
+    known = msgspec.structs.asdict(query)
+    guess = known.pop("estimated_input_tokens")
+    try:
+        known["timestamp"] = parse_timestamp(query.timestamp) if query.timestamp else None
+    except ValueError:
+        raise BadRequestError("`timestamp` is not Unix time or RFC 3339") from None
+    if guess is not None and not 0 <= guess <= 10**10:
+        raise BadRequestError("`estimated_input_tokens` is negative or absurd")
+    meter = UsageMeter()
+    meter.feed(body)
+    if not (events := meter.finish(known, lambda: guess)) and not meter.is_pending:
+        raise BadRequestError("the body is not a provider's response or stream: it has no usage")
+    return events

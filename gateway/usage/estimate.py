@@ -1,0 +1,30 @@
+"""A guess at token counts from the length of the text, for when a provider gives none."""
+
+CHARACTERS_PER_TOKEN = 4
+
+_TEXT_MEMBERS = frozenset(
+    """text content delta thinking reasoning reasoning_content refusal arguments partial_json input
+    output prompt system instructions description""".split()
+)
+# These repeat text that is counted elsewhere.
+_REPEATS = frozenset(("reasoning_details", "logprobs", "groundingMetadata", "annotations"))
+_MAX_DEPTH = 12
+
+
+def text_length(value: object, is_text: bool = False, depth: int = 0) -> int:
+    """The characters of prose and tool arguments in a request or a response. Media is left out."""
+    if isinstance(value, str):
+        return len(value) if is_text else 0
+    if depth < _MAX_DEPTH and isinstance(value, dict):
+        return sum(
+            text_length(item, name in _TEXT_MEMBERS, depth + 1)
+            for name, item in value.items()
+            if item and name not in _REPEATS
+        )
+    if depth < _MAX_DEPTH and isinstance(value, list):
+        return sum(text_length(item, is_text, depth + 1) for item in value)
+    return 0
+
+
+def tokens_in(characters: int) -> int:
+    return -(-characters // CHARACTERS_PER_TOKEN)

@@ -1,0 +1,165 @@
+"""Cuts a response into JSON objects as its bytes arrive, wherever the chunks happen to end."""
+
+import base64
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Protocol
+
+from gateway.events.flat_json import LENIENT_JSON, load_json
+from gateway.usage.values import Json, as_objects
+
+MAX_MESSAGE_BYTES = 8 * 2**20
+"""Of a longer message only both ends are kept, which is where providers put model and usage."""
+END_OF_STREAM: Json = {"type": "message_stop"}
+
+_END_BYTES = 64 * 1024
+_MAX_LINES_OF_DATA = 1000
+_SALVAGED = re.compile(r'(?<!\\)"(usage|usageMetadata|model|modelVersion|service_tier)"\s*:\s*')
+_FRAME_PRELUDE = struct.Struct(">III")
+_EXCEPTION_HEADER = re.compile(rb":exception-type\x07..(\w+)", re.DOTALL)
+
+
+class Framing(Protocol):
+    is_stream: bool
+
+    def feed(self, data: bytes) -> Iterator[Json]: ...
+
+    def finish(self) -> Iterator[Json]: ...
+
+
+def framing_for(start: bytes) -> Framing:
+    """By the first byte that is not white space."""
+    if start[0] == 0:  # the top of a frame's length
+        return _AwsEventStream()
+    return _Document() if start[0] in b"{[" else _ServerSentEvents()
+
+
+class _Text:
+    def __init__(self) -> None:
+        self.data = bytearray()
+        self.is_cut = False
+
+    def add(self, data: bytes) -> None:
+        self.data += data
+        if len(self.data) > MAX_MESSAGE_BYTES:
+            del self.data[_END_BYTES:-_END_BYTES]
+            self.is_cut = True
+
+    def salvage(self) -> Json:
+        text = (self.data[:_END_BYTES] + self.data[-_END_BYTES:]).decode(errors="replace")
+        members = {}
+        for found in list(_SALVAGED.finditer(text))[-100:]:
+            with suppress(ValueError, RecursionError):
+                members[found[1]] = LENIENT_JSON.raw_decode(text, found.end())[0]
+        return members
+
+
+def _objects(text: bytes | bytearray) -> list[Json] | None:
+    try:
+        value = load_json(bytes(text))
+    except ValueError:
+        return None
+    return as_objects(value if isinstance(value, list) else [value])
+
+
+class _Document:
+    """One object, an array of chunks (Gemini without SSE), or an object on each line."""
+
+    is_stream = False
+
+    def __init__(self) -> None:
+        self._text = _Text()
+
+    def feed(self, data: bytes) -> Iterator[Json]:
+        self._text.add(data)
+        return iter(())
+
+    def finish(self) -> Iterator[Json]:
+        text = self._text
+        if text.is_cut:
+            yield text.salvage()
+        elif (whole := _objects(text.data)) is not None:
+            yield from whole
+        elif text.data.startswith(b"["):
+            self.is_stream = True
+            yield text.salvage()
+        else:
+            for line in text.data.splitlines():
+                if line.startswith(b"{") and (objects := _objects(line)):
+                    self.is_stream = True
+                    yield from objects
+
+
+class _ServerSentEvents:
+    is_stream = True
+
+    def __init__(self) -> None:
+        self._line = _Text()
+        self._unparsed: list[bytes] = []
+
+    def feed(self, data: bytes) -> Iterator[Json]:
+        *ends, rest = data.split(b"\n")
+        for end in ends:
+            self._line.add(end)
+            yield from self._end_line()
+        self._line.add(rest)
+
+    def finish(self) -> Iterator[Json]:
+        yield from self._end_line()
+        yield from self._end_line()
+
+    def _end_line(self) -> Iterator[Json]:
+        line, self._line = self._line, _Text()
+        if line.is_cut:
+            yield line.salvage()
+        elif line.data.startswith(b"data:"):
+            payload = bytes(line.data[5:].strip())
+            if payload == b"[DONE]":
+                yield END_OF_STREAM
+            elif not self._unparsed and (objects := _objects(payload)) is not None:
+                yield from objects
+            elif len(self._unparsed) < _MAX_LINES_OF_DATA and len(payload) < _END_BYTES:
+                self._unparsed.append(payload)  # one message may span several data lines
+        elif self._unparsed and not line.data.strip():
+            lines, self._unparsed = self._unparsed, []
+            yield from _objects(b"\n".join(lines)) or ()
+
+
+class _AwsEventStream:
+    is_stream = True
+
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+        self._is_lost = False
+
+    def feed(self, data: bytes) -> Iterator[Json]:
+        buffer = self._buffer
+        if not self._is_lost:
+            buffer += data
+        while len(buffer) >= _FRAME_PRELUDE.size:
+            length, header_length, _ = _FRAME_PRELUDE.unpack_from(buffer)
+            body = _FRAME_PRELUDE.size + header_length
+            if not body + 4 <= length <= MAX_MESSAGE_BYTES:  # no way to find the next frame
+                self._is_lost = True
+                buffer.clear()
+            if len(buffer) < length or self._is_lost:
+                return
+            headers, payload = buffer[_FRAME_PRELUDE.size : body], buffer[body : length - 4]
+            del buffer[:length]
+            if failure := _EXCEPTION_HEADER.search(headers):
+                yield {"error": {"type": failure[1].decode()}}
+            for message in _objects(payload) or ():
+                yield from _unwrapped(message)
+
+    def finish(self) -> Iterator[Json]:
+        return iter(())
+
+
+def _unwrapped(message: Json) -> list[Json]:
+    """InvokeModel wraps the model's own events in base64."""
+    try:
+        return _objects(base64.b64decode(message["bytes"])) or []
+    except (KeyError, TypeError, ValueError):
+        return [message]

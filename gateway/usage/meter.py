@@ -1,0 +1,154 @@
+"""Follows one response, whole or streamed, and says what the call used."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+from gateway.events import GolemEvent, InferenceEnd, InferenceError
+from gateway.usage.estimate import text_length, tokens_in
+from gateway.usage.formats import Usage, advisors, read_usage, service_tier
+from gateway.usage.framing import Framing, framing_for
+from gateway.usage.values import Json, as_number, as_object, as_objects, as_text, member
+
+_BOM = b"\xef\xbb\xbf"
+_LAST_EVENTS = """message_delta message_stop response.completed response.incomplete response.failed
+""".split()
+_OUTPUT_MEMBERS = ("choices", "candidates", "delta", "content", "output")
+_MAX_ADVISORS = 100
+_MAX_NAME = 64
+
+
+class UsageMeter:
+    """Call `feed` with the bytes as they come, then `finish` once. No input makes it raise.
+
+    It keeps counts and names, and never the text.
+    """
+
+    def __init__(self) -> None:
+        self._framing: Framing | None = None
+        self._usage: Json = {}
+        self._names: dict[str, Any] = {}
+        self._characters = 0
+        self._has_ended = False
+        self._error_type: str | None = None
+        self.is_response = False
+        """Whether anything so far came from a model."""
+        self.is_pending = False
+        """A background response that has not run yet."""
+
+    @property
+    def has_output(self) -> bool:
+        return self._characters > 0
+
+    def feed(self, data: bytes) -> None:
+        if self._framing is None:
+            if not (data := data.lstrip(_BOM + b" \t\r\n")):
+                return
+            self._framing = framing_for(data)
+        for message in self._framing.feed(data):
+            self._read(message)
+
+    def finish(
+        self,
+        known: dict[str, Any],
+        guess_input: Callable[[], int | None] = lambda: None,
+        *,
+        was_cut_off: bool = False,
+    ) -> list[GolemEvent]:
+        """The call's events. `known` holds InferenceEnd fields that the caller can supply.
+
+        `was_cut_off` says that a call was made, even if too little came back to show it.
+        """
+        for message in self._framing.finish() if self._framing else ():
+            self._read(message)
+        is_stream = bool(self._framing and self._framing.is_stream)
+        self.is_pending = self.is_pending and not is_stream
+        # The response knows best which model answered; the caller knows best about the rest.
+        fields = self._names | {name: value for name, value in known.items() if value is not None}
+        fields["model"] = self._names.get("model") or known.get("model")
+
+        events: list[GolemEvent] = []
+        usage = read_usage(self._usage)
+        if usage and (self._has_ended or not is_stream):
+            events.append(InferenceEnd(**fields, **usage._asdict()))
+        elif usage or self.has_output or self._ran_silently(was_cut_off):
+            guess = self._estimate(usage or Usage(guess_input()))
+            events.append(InferenceEnd(**fields, **guess._asdict(), estimated=True))
+        for rank, (model, advice) in enumerate(advisors(self._usage)[:_MAX_ADVISORS]):
+            own: dict[str, Any] = {"model": model or fields["model"], "purpose": "advisor"}
+            events.append(
+                InferenceEnd(**_beside(fields, f"advisor{rank}") | own, **advice._asdict())
+            )
+        if self._error_type:
+            events.append(failure(fields, self._error_type))
+        return events
+
+    def _ran_silently(self, was_cut_off: bool) -> bool:
+        return (self.is_response or was_cut_off) and not (self.is_pending or self._error_type)
+
+    def _estimate(self, so_far: Usage) -> Usage:
+        outputs = max(so_far.output_tokens or 0, tokens_in(self._characters))
+        return so_far._replace(output_tokens=outputs, cost_usd=None)
+
+    def _read(self, message: Json) -> None:
+        kind = message.get("type")
+        response = as_object(message.get("message" if kind == "message_start" else "response"))
+        response = response or message
+        usage = as_object(
+            response.get("usage")
+            or response.get("usageMetadata")
+            or member(response, "x_groq", "usage")
+        )
+        if kind == "message_delta":  # laid over the start's, never added to it
+            self._usage |= {name: value for name, value in usage.items() if value is not None}
+        elif usage and read_usage(usage):
+            self._usage = dict(usage)
+        self._read_names(response, usage)
+
+        # The Responses API sends each piece as a delta, then again as each part is done.
+        is_repeat = isinstance(kind, str) and kind.startswith("response.") and "delta" not in kind
+        output = {name: message[name] for name in _OUTPUT_MEMBERS if name in message}
+        if not is_repeat and not str(kind).endswith("audio.delta"):
+            self._characters += text_length(output)
+        self.is_response |= bool(output or usage or response is not message or "role" in message)
+        self.is_pending = response.get("status") in ("queued", "in_progress")
+        self._has_ended |= kind in _LAST_EVENTS or _ends_output(message, usage)
+        if error := response.get("error") or (kind == "error" and message):
+            names = (member(error, name) for name in ("code", "status", "type"))
+            named = next((name for name in names if name and isinstance(name, str | int)), "error")
+            self._error_type = str(named)[:_MAX_NAME]
+
+    def _read_names(self, response: Json, usage: Json) -> None:
+        model = as_text(response.get("model") or response.get("modelVersion"))
+        names = {
+            "model": model and model.removeprefix("models/"),
+            "request_id": as_text(response.get("id") or response.get("responseId"), _MAX_NAME),
+            "service_tier": service_tier(response, usage) if usage else None,
+            "latency_ms": as_number(member(response, "metrics", "latencyMs")),
+            "purpose": "embeddings" if response.get("object") == "list" else None,
+        }
+        self._names |= {name: value for name, value in names.items() if value}
+
+
+def failure(fields: dict[str, Any], error_type: str) -> InferenceError:
+    """Its id differs from the call's, so that a retry that succeeds under that id still counts."""
+    shared = _beside(fields, "error") | {"latency_ms": fields.get("latency_ms")}
+    wanted = {name: shared[name] for name in InferenceError.__struct_fields__ if name in shared}
+    return InferenceError(**wanted, error_type=error_type)
+
+
+def _beside(fields: dict[str, Any], role: str) -> dict[str, Any]:
+    """The fields of a further event of the same call."""
+    if (call := fields.get("event_id")) and len(call.encode()) > 200:
+        call = hashlib.blake2b(call.encode(), digest_size=16).hexdigest()
+    untimed = {name: value for name, value in fields.items() if not name.endswith("_ms")}
+    return untimed | {"event_id": call and f"{call}:{role}"}
+
+
+def _ends_output(message: Json, usage: Json) -> bool:
+    parts = as_objects(message.get("choices") or message.get("candidates"))
+    if any(part.get("finish_reason") or part.get("finishReason") for part in parts):
+        return True
+    # Usage that comes with no output is a summary. Anthropic's and Gemini's first ones are not.
+    is_summary = bool(usage) and not parts and "usage" in message
+    return is_summary or bool(member(message, "promptFeedback", "blockReason"))
