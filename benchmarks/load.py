@@ -10,6 +10,7 @@ import grpc
 import uvloop
 
 PUBLISH = "/bardo.telemetry.v1.TelemetryService/Publish"
+EXPORT_TRACES = "/opentelemetry.proto.collector.trace.v1.TraceService/Export"
 
 
 @asynccontextmanager

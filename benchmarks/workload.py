@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 from gateway import InferenceEnd
 from gateway.events.protobuf import to_message
@@ -79,3 +81,33 @@ def _id_digits(request: bytes) -> list[int]:
     while (at := request.find(_PLACEHOLDER.encode(), at + 1)) >= 0:
         places += [at + offset for offset in offsets]
     return places
+
+
+def trace_requests(size: int, seed: int) -> Iterator[bytes]:
+    """Endless OTLP exports of GenAI spans, each in a trace of its own."""
+    pick, request = random.Random(seed), ExportTraceServiceRequest()
+    resource = request.resource_spans.add()
+    resource.resource.attributes.add(key="service.name").value.string_value = "benchmark"
+    spans = resource.scope_spans.add().spans
+    for event in inference_ends(size):
+        span = spans.add(name=f"chat {event.model}", kind=Span.SPAN_KIND_CLIENT)
+        span.end_time_unix_nano = (event.timestamp or 0) * 10**6
+        span.start_time_unix_nano = span.end_time_unix_nano - round((event.latency_ms or 0) * 1e6)
+        for key, value in {
+            "gen_ai.operation.name": "chat",
+            "gen_ai.provider.name": event.provider,
+            "gen_ai.request.model": event.model,
+            "gen_ai.response.model": event.model,
+            "gen_ai.response.id": f"response-{pick.getrandbits(64):x}",
+            "gen_ai.usage.input_tokens": event.input_tokens,
+            "gen_ai.usage.output_tokens": event.output_tokens,
+            "gen_ai.usage.cache_read.input_tokens": event.cache_read_tokens,
+            "server.address": "llm.example",
+            "server.port": 443,
+        }.items():
+            kind = "int_value" if isinstance(value, int) else "string_value"
+            setattr(span.attributes.add(key=key).value, kind, value)
+    while True:
+        for span in spans:
+            span.trace_id, span.span_id = pick.randbytes(16), pick.randbytes(8)
+        yield request.SerializeToString()

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from tests.support import FakeClock
 from tests.support.gateways import InProcess, Process
 from tests.support.otlp_sink import OtlpSink
+from tests.support.recordings import Replay
 
 settings.register_profile(
     "seeded",
@@ -63,3 +64,10 @@ def otlp_sink(cleanup):
     sink = OtlpSink()
     cleanup.callback(sink.close)
     return sink
+
+
+@pytest.fixture
+def replay(cleanup):
+    upstream = Replay()
+    cleanup.callback(upstream.close)
+    return upstream

@@ -1,5 +1,6 @@
 """The `bardo-gateway` command. Each subcommand imports what it needs when it runs, so help is quick."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -44,6 +45,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bardo-gateway")
     except GatewayError as error:

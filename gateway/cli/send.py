@@ -1,7 +1,7 @@
 """`bardo-gateway send`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option
 
@@ -12,7 +12,9 @@ from gateway.cli.options import GrpcTarget
 def send(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="JSON, JSON Lines or CSV; - is standard input."),
+        Argument(
+            metavar="FILE...", help="JSON, JSON Lines or CSV, gzipped or not; - is standard input."
+        ),
     ],
     maps: Annotated[
         list[str] | None,
@@ -22,6 +24,17 @@ def send(
         list[str] | None,
         Option("--set", metavar="FIELD=VALUE", help="Give every row this value. Repeatable."),
     ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="For a file that is not Unicode, such as cp1251.")
+    ] = None,
+    decimal: Annotated[
+        Literal[".", ","] | None, Option(help="The decimal mark, if the file leaves it in doubt.")
+    ] = None,
+    dates: Annotated[
+        Literal["dmy", "mdy", "ymd", "excel", "unix"] | None,
+        Option(help="How dates are written, if the file leaves it in doubt."),
+    ] = None,
+    tz: Annotated[str, Option(metavar="ZONE", help="The zone of times that name none.")] = "UTC",
     grpc: GrpcTarget = DEFAULT_GRPC,
 ) -> None:
     """Send the events in files. Sending a file again counts nothing twice.
@@ -35,10 +48,13 @@ def send(
     """
     from gateway.cli.upload import Upload
     from gateway.files.mapping import RowMapper
+    from gateway.files.reader import Spelling
     from gateway.remote import Remote
+    from gateway.reports.periods import parse_zone
 
+    spelling = Spelling(encoding, decimal, dates, parse_zone(tz))
     with Remote(grpc) as remote:
-        upload = Upload(remote, RowMapper(maps or (), sets or ()))
+        upload = Upload(remote, RowMapper(maps or (), sets or ()), spelling)
         upload.send_files(files)
     if upload.totals["rejected"]:
         raise Exit(1)

@@ -1,11 +1,13 @@
 """Sends files in batches, with a progress bar and an account of every row."""
 
+import shutil
 import sys
+import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any
 
 from rich.console import Console
 from rich.markup import escape
@@ -14,10 +16,9 @@ from rich.progress import Progress
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.events.protobuf import to_message
-from gateway.files.identity import RowIds
+from gateway.events.receipt import Receipt
 from gateway.files.mapping import RowMapper
-from gateway.files.rows import read_rows
-from gateway.proto import telemetry_pb2 as pb
+from gateway.files.reader import Analytics, EventFile, Spelling
 from gateway.remote import Remote
 from gateway.text import printable
 
@@ -25,73 +26,92 @@ _BATCH_ROWS = 1000
 _BATCH_BYTES = 4 * 2**20
 
 
+class _Batch:
+    """Each item is held with its line."""
+
+    def __init__(self) -> None:
+        self.events: list[tuple[int, Any]] = []
+        self.analytics: list[tuple[int, Any]] = []
+        self.rejected: list[tuple[int, str]] = []
+        self.rows = self.size = 0
+
+
 class Upload:
-    def __init__(self, remote: Remote, mapper: RowMapper) -> None:
+    def __init__(self, remote: Remote, mapper: RowMapper, spelling: Spelling) -> None:
         self._remote = remote
         self._mapper = mapper
+        self._spelling = spelling
         self.totals = Counter(accepted=0, duplicates=0, ignored=0, rejected=0)
 
     def send_files(self, paths: Sequence[Path]) -> None:
         finished = False
+        console = Console(stderr=True)
         try:
-            for path in paths:
-                with _open_with_progress(path) as file:
-                    self._send_file(printable(path), file)
+            with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+                for path in paths:
+                    try:
+                        with _seekable(path) as file:
+                            self._send_file(printable(path), file, bar)
+                    except BadRequestError as error:
+                        raise BadRequestError(f"{path}: {error}") from None
             finished = True
         finally:
             if finished or self.totals.total():
                 print(", ".join(f"{count:,} {name}" for name, count in self.totals.items()))
 
-    def _send_file(self, name: str, file: BinaryIO) -> None:
-        batch: list[tuple[int, pb.GolemEvent | str]] = []
-        size = 0
-        try:
-            for line, message in self._messages(file):
-                batch.append((line, message))
-                size += 0 if isinstance(message, str) else message.ByteSize()
-                if len(batch) == _BATCH_ROWS or size >= _BATCH_BYTES:
-                    self._send_batch(name, batch)
-                    batch, size = [], 0
-        except BadRequestError as error:
-            raise BadRequestError(f"{name}: {error}") from None
-        self._send_batch(name, batch)
+    def _send_file(self, name: str, file: IO[bytes], bar: Progress) -> None:
+        task = bar.add_task(escape(name), total=None)
+        rows = EventFile(file, self._mapper, self._spelling)
+        if rows.note:
+            print(f"{name}: {rows.note}", file=sys.stderr)
+        for batch in _batches(rows):
+            self._send(self._remote.publish, batch.events, batch)
+            self._send(self._remote.publish_analytics, batch.analytics, batch)
+            self.totals["rejected"] += len(batch.rejected)
+            for line, reason in sorted(batch.rejected):
+                print(f"{name}, line {line}: {printable(reason)}", file=sys.stderr)
+            bar.update(task, total=rows.row_count, advance=batch.rows)
 
-    def _messages(self, file: BinaryIO) -> Iterator[tuple[int, pb.GolemEvent | str]]:
-        """Each row's line, and its message or what is wrong with it."""
-        with closing(RowIds()) as ids:
-            for index, row in enumerate(read_rows(file)):
-                if index == 0 and isinstance(row.values, dict):
-                    self._mapper.check_columns(list(row.values))
-                event, unused = self._mapper.to_event(row.values)
-                if isinstance(event, Unreadable):
-                    yield row.line, event.problem
-                elif (message := to_message(ids.identify(event, unused))).ByteSize() > _BATCH_BYTES:
-                    yield row.line, f"the event is over {_BATCH_BYTES >> 20} MiB"
-                else:
-                    yield row.line, message
-
-    def _send_batch(self, name: str, batch: list[tuple[int, pb.GolemEvent | str]]) -> None:
-        rejected = [(line, item) for line, item in batch if isinstance(item, str)]
-        if readable := [(line, item) for line, item in batch if not isinstance(item, str)]:
-            receipt = self._remote.publish([message for _, message in readable])
-            rejected += [(readable[r.index][0], r.reason) for r in receipt.rejected]
+    def _send(
+        self, publish: Callable[[list[Any]], Receipt], items: list[tuple[int, Any]], batch: _Batch
+    ) -> None:
+        if items:
+            receipt = publish([item for _, item in items])
+            batch.rejected += [(items[r.index][0], r.reason) for r in receipt.rejected]
             self.totals.update(
                 accepted=receipt.accepted, duplicates=receipt.duplicates, ignored=receipt.ignored
             )
-        self.totals["rejected"] += len(rejected)
-        for line, reason in sorted(rejected):
-            print(f"{name}, line {line}: {printable(reason)}", file=sys.stderr)
+
+
+def _batches(rows: EventFile) -> Iterator[_Batch]:
+    batch = _Batch()
+    for line, item in rows.events():
+        batch.rows += 1
+        if isinstance(item, Unreadable):
+            batch.rejected.append((line, item.problem))
+        else:
+            wire = item.json if isinstance(item, Analytics) else to_message(item)
+            size = len(wire.encode()) if isinstance(wire, str) else wire.ByteSize()
+            if size > _BATCH_BYTES:
+                batch.rejected.append((line, f"the event is over {_BATCH_BYTES >> 20} MiB"))
+            else:
+                (batch.analytics if isinstance(wire, str) else batch.events).append((line, wire))
+                batch.size += size
+        if batch.rows == _BATCH_ROWS or batch.size >= _BATCH_BYTES:
+            yield batch
+            batch = _Batch()
+    yield batch
 
 
 @contextmanager
-def _open_with_progress(path: Path) -> Iterator[BinaryIO]:
-    if str(path) == "-":
-        yield sys.stdin.buffer
-        return
+def _seekable(path: Path) -> Iterator[IO[bytes]]:
+    """A pipe is copied to a temporary file, since it is read twice."""
     try:
-        file = path.open("rb")
+        file = sys.stdin.buffer if str(path) == "-" else path.open("rb")
     except OSError as error:
-        raise BadRequestError(f"cannot read {path}: {error.strerror}") from None
-    console = Console(stderr=True)
-    with file, Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        yield bar.wrap_file(file, path.stat().st_size, description=escape(printable(path.name)))
+        raise BadRequestError(f"cannot read it: {error.strerror}") from None
+    with file, tempfile.TemporaryFile() as copy:
+        if not file.seekable():
+            shutil.copyfileobj(file, copy)
+            copy.seek(0)
+        yield file if file.seekable() else copy

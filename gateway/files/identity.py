@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import msgspec
 
-from gateway.events import GolemEvent
+from gateway.events import GolemEvent, Unreadable
 
 
 class RowIds:
@@ -19,6 +19,8 @@ class RowIds:
 
     def identify(self, event: GolemEvent, unused: Mapping[str, object]) -> GolemEvent:
         """`unused` tells apart rows that differ only in columns that the event leaves out."""
+        if isinstance(event, Unreadable):
+            return event
         if event.event_id or (event.golem_id and None not in (event.sequence, event.timestamp)):
             return event
         # Ids that were derived once must be derived the same for ever: leave this recipe alone.

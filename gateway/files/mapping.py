@@ -1,36 +1,59 @@
-"""Turns rows into events, by `--map` and `--set`."""
+"""Which column or constant gives each field, by name, `--map` and `--set`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 from gateway.errors import BadRequestError
-from gateway.events import GolemEvent
-from gateway.events.flat_json import parse_event
 from gateway.events.schema import FIELDS
+from gateway.files.rows import squash
 
 _FIELD_NAMES = {"type", *FIELDS} - {"problem"}
+_SHOWN_COLUMNS = 30
 
 
 class RowMapper:
     def __init__(self, maps: Sequence[str] = (), sets: Sequence[str] = ()) -> None:
         self._columns = _assignments("--map", maps)
-        self._constants = _assignments("--set", sets)
+        self.constants = _assignments("--set", sets)
+        self._fields: dict[str, list[str]] = {squash(name): [] for name in _FIELD_NAMES}
+        for field in _FIELD_NAMES - self.constants.keys():
+            self._fields.setdefault(squash(self._columns.get(field, field)), []).append(field)
 
-    def to_event(self, values: object) -> tuple[GolemEvent, dict[str, object]]:
-        """The event, and the values of the row that it does not use."""
-        if not isinstance(values, Mapping):
-            return parse_event(values), {}
-        mapped = {field: values.get(column) for field, column in self._columns.items()}
-        event = parse_event({**values, **mapped, **self._constants})
-        used = {"type", *event.__struct_fields__, *self._columns.values()}
-        return event, {k: v for k, v in values.items() if k not in used and v is not None}
+    @property
+    def known_names(self) -> frozenset[str]:
+        """Squashed."""
+        return frozenset(self._fields)
 
-    def check_columns(self, names: Sequence[str]) -> None:
+    def split(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The row's values by field, and those that no field takes by squashed name."""
+        taken, unused = {}, {}
+        for name, value in values.items():
+            if not (fields := self._fields.get(squash(name))) and value not in (None, ""):
+                unused[squash(name)] = value
+            for field in fields or ():
+                taken[field] = value
+        return taken, unused
+
+    def check_columns(self, names: Collection[str]) -> None:
+        squashed = set(map(squash, names))
+        listed = ", ".join(name[:40] for name in list(filter(None, names))[:_SHOWN_COLUMNS])
         for field, column in self._columns.items():
-            if column not in names:
-                raise BadRequestError(
-                    f"--map {field}={column}: no such column; there are {', '.join(names)}"
-                )
+            if squash(column) not in squashed:
+                raise BadRequestError(f"--map {field}={column}: no such column; there are {listed}")
+        if squashed.isdisjoint(self._fields):
+            raise BadRequestError(
+                f"no column is named as an event's field: add a header, or pass --map "
+                f"FIELD=COLUMN; there are {listed}"
+            )
+        if (
+            "type" not in self.constants
+            and squash(self._columns.get("type", "type")) not in squashed
+        ):
+            raise BadRequestError(
+                f"no column gives the type: pass --set type=InferenceEnd, or --map type=COLUMN; "
+                f"there are {listed}"
+            )
 
 
 def _assignments(flag: str, pairs: Sequence[str]) -> dict[str, str]:

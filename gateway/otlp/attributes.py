@@ -1,11 +1,15 @@
 """What each emitter calls the things that the gateway wants. Nothing else is read."""
 
 from collections.abc import Callable, Iterable
+from operator import itemgetter
 from typing import Any
+
+from opentelemetry.proto.common.v1.common_pb2 import KeyValue
 
 from gateway.usage.values import as_count, as_number, as_text
 
 Facts = dict[str, Any]
+_Fact = tuple[int, str, object]
 _Convert = Callable[[object], object]
 
 
@@ -86,6 +90,8 @@ _CLAUDE_CODE: dict[str, tuple[_Convert, str]] = {
     "request_id": (_code, "request_id"),
     "error_type": (_code, "status_code"),
 }
+_MAX_REMEMBERED = 50_000
+_PRECEDENCE = itemgetter(0)
 _SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value"))
 
 
@@ -96,19 +102,36 @@ class Vocabulary:
             for fact, (convert, keys) in spellings.items()
             for rank, key in enumerate(keys.split())
         }
+        self._known: dict[int, _Fact | tuple[()]] = {}
 
-    def read(self, attributes: Iterable[Any]) -> Facts:
-        facts: Facts = {}
-        ranks: dict[str, int] = {}
-        for attribute in attributes:
-            if (meaning := self._meanings.get(attribute.key)) is None:
-                continue
-            fact, rank, convert = meaning
-            held = attribute.value
-            if rank < ranks.get(fact, 99) and (kind := held.WhichOneof("value")) in _SCALARS:  # noqa: SIM102
-                if (value := convert(getattr(held, kind))) is not None:
-                    facts[fact], ranks[fact] = value, rank
-        return facts
+    def read(self, attributes: Iterable[KeyValue]) -> Facts:
+        return _best(list(map(self._fact, attributes)))
+
+    def read_encoded(self, attributes: Iterable[bytes]) -> Facts:
+        """Much quicker, since most attributes recur from span to span and are decoded once."""
+        known, found = self._known, []
+        for data in attributes:
+            # By hash, so that no prompt is held.
+            if (fact := known.get(key := hash(data))) is None:
+                if len(known) >= _MAX_REMEMBERED:
+                    known.clear()
+                fact = known[key] = self._fact(KeyValue.FromString(data))
+            found.append(fact)
+        return _best(found)
+
+    def _fact(self, attribute: KeyValue) -> _Fact | tuple[()]:
+        if meaning := self._meanings.get(attribute.key):
+            name, rank, convert = meaning
+            kind = attribute.value.WhichOneof("value") or ""
+            if kind in _SCALARS and (value := convert(getattr(attribute.value, kind))) is not None:
+                return -rank, name, value
+        return ()
+
+
+def _best(found: list[_Fact | tuple[()]]) -> Facts:
+    facts = [fact for fact in found if fact]
+    facts.sort(key=_PRECEDENCE)
+    return {name: value for _, name, value in facts}
 
 
 GEN_AI = Vocabulary(_SPELLINGS)

@@ -10,26 +10,27 @@ from gateway.events import GolemEvent
 from gateway.otlp.attributes import CLAUDE_CODE, GEN_AI, Facts
 from gateway.otlp.emitters import has_usage, is_call, to_event
 from gateway.otlp.lineage import Lineage, Node
-from gateway.otlp.wire import LOGS, TRACES
+from gateway.otlp.wire import LOGS, TRACES, with_encoded_attributes
 
 _FROM_RESOURCE = ("tenant_id", "golem_id", "strategy_id", "subsystem", "feature_id")
 _CLAUDE_CODE_EVENTS = ("claude_code.api_request", "claude_code.api_error")
+_STATUS_ERROR = Status.STATUS_CODE_ERROR
 _NANOS_PER_MS = 1_000_000
 
 
 def calls_in_spans(request: Message, lineage: Lineage, sender: object) -> list[GolemEvent]:
     """`sender` keeps one tenant's spans from passing for the children of another's."""
     nodes: list[Node] = []
-    for resource, scope, spans in TRACES.scopes(request):
+    for resource, scope, spans in TRACES.scopes(with_encoded_attributes(request)):
         inherited = _inherited(resource)
         for span in spans:
-            facts, event = GEN_AI.read(span.attributes), None
+            facts, event = GEN_AI.read_encoded(span.attributes), None
             trace, start, end = span.trace_id, span.start_time_unix_nano, span.end_time_unix_nano
             if is_call(facts, scope, span.name):
                 facts = inherited | facts | _identity(span, resource)
                 facts["timestamp"] = (end or start) // _NANOS_PER_MS or None
                 facts["latency_ms"] = (end - start) / _NANOS_PER_MS if end >= start > 0 else None
-                failed = span.status.code == Status.STATUS_CODE_ERROR or "error_type" in facts
+                failed = span.status.code == _STATUS_ERROR or "error_type" in facts
                 event = to_event(facts, scope, failed=failed)
             parent = hash((sender, trace, span.parent_span_id)) if span.parent_span_id else None
             key = hash((sender, trace, span.span_id))

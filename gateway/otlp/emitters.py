@@ -18,6 +18,8 @@ _THOUGHTS_OMITTING_SCOPES = (
     "opentelemetry.instrumentation.vertexai",
 )
 _STANDARD_TIERS = ("auto", "default", "standard")
+_CHARGED = ("input_tokens", "output_tokens", "cost_usd")
+_KINDS = ("operation", "openinference_kind", "vercel_operation")
 _FIELDS = {cls: frozenset(cls.__struct_fields__) for cls in (InferenceEnd, InferenceError)}
 
 
@@ -47,10 +49,8 @@ def is_call(facts: Facts, scope: str, name: str) -> bool:
 
 def to_event(facts: Facts, scope: str, *, failed: bool) -> GolemEvent:
     """A call that failed after it had used tokens is charged for them."""
-    is_charged = any(facts.get(name) for name in ("input_tokens", "output_tokens", "cost_usd"))
-    cls = InferenceError if failed and not is_charged else InferenceEnd
-    kinds = (facts.get("operation"), facts.get("openinference_kind"), facts.get("vercel_operation"))
-    if any(kind and "embed" in kind.lower() for kind in kinds):
+    cls = InferenceError if failed and not any(map(facts.get, _CHARGED)) else InferenceEnd
+    if "embed" in "".join(filter(None, map(facts.get, _KINDS))).lower():
         facts["purpose"] = "embeddings"
     if model := facts.get("model"):
         facts["model"] = model.removeprefix("models/")

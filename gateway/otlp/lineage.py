@@ -39,7 +39,8 @@ class Lineage:
                 beneath = self._young.get(node.key) or self._old.get(node.key) or {}
                 if node.event and not (beneath and _repeats(node.event, beneath.values())):
                     events.append(node.event)
-                    beneath = {**beneath, node.key: _tokens(node.event)}
+                    if node.parent_key is not None:
+                        beneath = {**beneath, node.key: _tokens(node.event)}
                 if beneath and node.parent_key is not None:
                     self._remember(node.parent_key, beneath)
         return events

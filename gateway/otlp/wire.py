@@ -4,11 +4,14 @@ import base64
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
-from google.protobuf import json_format
+from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 from google.protobuf.message import DecodeError, Message
 from opentelemetry.proto.collector.logs.v1 import logs_service_pb2 as logs
 from opentelemetry.proto.collector.metrics.v1 import metrics_service_pb2 as metrics
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2 as traces
+from opentelemetry.proto.common.v1 import common_pb2
+from opentelemetry.proto.resource.v1 import resource_pb2
+from opentelemetry.proto.trace.v1 import trace_pb2
 
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_json
@@ -79,6 +82,28 @@ METRICS = Signal(
     ("resource_metrics", "scope_metrics", "metrics"),
 )
 SIGNALS = (TRACES, LOGS, METRICS)
+
+
+def _shallow_traces() -> type[Message]:
+    pool = descriptor_pool.DescriptorPool()
+    for module in (common_pb2, resource_pb2, trace_pb2, traces):
+        file = descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
+        for field in (f for m in file.message_type if m.name == "Span" for f in m.field):
+            if field.name == "attributes":
+                field.type = field.TYPE_BYTES
+                field.ClearField("type_name")
+        pool.AddSerializedFile(file.SerializeToString())
+    return message_factory.GetMessageClass(
+        pool.FindMessageTypeByName(TRACES.request.DESCRIPTOR.full_name)
+    )
+
+
+_SHALLOW_TRACES = _shallow_traces()
+
+
+def with_encoded_attributes(request: Message) -> Message:
+    """A copy of a trace request, in which each attribute of a span is left as bytes."""
+    return _SHALLOW_TRACES.FromString(request.SerializeToString())
 
 
 def _ids_to_base64(document: object) -> None:

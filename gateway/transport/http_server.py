@@ -63,13 +63,16 @@ class HttpServer:
 def listen(address: Address, protocol: str) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        return socket.create_server(address, family=family, backlog=2048)
+        listener = socket.create_server(address, family=family, backlog=2048)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0].lower()
         raise StartupError(
             f"cannot listen for {protocol} on {address}: {cause}; "
             f"choose another address with --{protocol.lower()}"
         ) from None
+    # Connections inherit it. Without it, a body waits 40 ms for the headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def _endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
