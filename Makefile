@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint generate bench install
+.PHONY: demo test soak lint generate bench install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -12,6 +12,9 @@ install: .venv/.installed  ## Install into .venv
 
 test: .venv/.installed-dev  ## Run the tests
 	$(BIN)/pytest -n 3 $(ARGS)
+
+soak: .venv/.installed-dev  ## Kill the gateway 200 times under load
+	KILL_ROUNDS=200 $(BIN)/pytest -s tests/test_faults.py -k kills
 
 lint: .venv/.installed-dev  ## Check style, types, import rules, the proto and generated files
 	$(BIN)/ruff check .

@@ -1,15 +1,17 @@
 """The only place that wires the parts together."""
 
 import asyncio
+import logging
 import os
 import socket
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
+from gateway.access.keyring import Keyring
 from gateway.address import Address
-from gateway.api import analytics, home, live, status
+from gateway.api import analytics, export, home, live, status
 from gateway.api.openapi import with_openapi
 from gateway.clock import Clock
 from gateway.config import Config
@@ -22,13 +24,13 @@ from gateway.exporters.resource import own_resource
 from gateway.exporters.target import FLUSH_SECONDS, OtlpTarget, resolve_target
 from gateway.fabric import EventFabric
 from gateway.ledger import Ledger
-from gateway.ledger.embedded import EmbeddedLedger
 from gateway.metrics import catalogue as m
 from gateway.metrics.analytics import MAX_ACTIVE, AnalyticsMetrics
 from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
 from gateway.otlp.wire import LOGS, SIGNALS, SignalName
+from gateway.periodic import repeating
 from gateway.pipeline.commit import Committer, Observer
 from gateway.pipeline.commit_analytics import AnalyticsCommitter
 from gateway.pipeline.intake import Commit, Pipeline
@@ -38,9 +40,16 @@ from gateway.prices import PriceBook, Rates
 from gateway.receivers import analytics_v2, atlasburn, golem_grpc, golem_json, provider_usage
 from gateway.receivers.otlp import OtlpReceiver
 from gateway.reports.usage import active_today
-from gateway.transport.grpc_server import GrpcServer
+from gateway.stores import open_ledger, open_records
+from gateway.transport.browsers import BrowserGuard
+from gateway.transport.gate import Gate
+from gateway.transport.grpc_server import GrpcServer, Rpc
 from gateway.transport.http_server import HttpServer
+from gateway.transport.listening import Listener, Tls
+from gateway.transport.routes import Route
 from gateway.version import __version__
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,16 +61,20 @@ class Gateway:
     ledger: Ledger
     metrics: MetricsCollector
     fabric: EventFabric
+    routes: Sequence[Route]
+    rpcs: Sequence[Rpc]
 
 
 def check_config(config: Config, environ: Mapping[str, str]) -> dict[SignalName, OtlpTarget]:
     """The checks that span several settings. Returns the OTLP target of each exported signal."""
-    for address in config.listeners:
-        if not address.is_loopback and not config.allow_anonymous:
-            raise StartupError(
-                f"{address} would let anyone on the network write and read: "
-                "listen on loopback, or pass --allow-anonymous"
-            )
+    exposed = [address for address in config.listeners if not address.is_loopback]
+    if exposed and not config.allow_anonymous and not open_records(config, "keys").read():
+        raise StartupError(
+            f"{exposed[0]} would let anyone on the network write and read: make a key first "
+            "(`bardo-gateway keys create`), listen on loopback, or pass --allow-anonymous"
+        )
+    if tls := _tls(config):
+        tls.for_http()
     targets: dict[SignalName, OtlpTarget] = {}
     for signal in (s.name for s in SIGNALS if s is not LOGS or config.forward):
         if target := resolve_target(signal, config.otlp_endpoint, config.otlp_protocol, environ):
@@ -81,8 +94,20 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
     """Serves while the block runs. On leaving it, drains, flushes and closes, in that order."""
     targets = check_config(config, os.environ)
     async with AsyncExitStack() as stack:
-        ledger = await asyncio.to_thread(EmbeddedLedger, config.data_dir)
+        keyring = Keyring(open_records(config, "keys"), config.limits.key_events_per_second, clock)
+        if not keyring.is_open:
+            log.info("callers need a key")
+        ledger = await asyncio.to_thread(open_ledger, config)
         stack.push_async_callback(asyncio.to_thread, ledger.close)
+        stack.enter_context(repeating("ledger check", 1, ledger.check))
+        if days := config.retention_days:
+            stack.enter_context(
+                repeating(
+                    "retention",
+                    3600,
+                    lambda: ledger.delete_before(round((clock() - days * 86_400) * 1000)),
+                )
+            )
         reports = analytics.ReportRunner()
         stack.push_async_callback(asyncio.to_thread, reports.close)
 
@@ -116,35 +141,42 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         if forwarder:
             stack.push_async_callback(asyncio.to_thread, forwarder.close)
         otlp = OtlpReceiver(pipeline, forwarder.offer if forwarder else None)
+        limits = config.limits
+        grpc_port, http_port = (
+            Listener(address, _tls(config), limits.connections, limits.slow_seconds)
+            for address in config.listeners
+        )
+        subscribers = live.LiveEvents(fabric, grpc_port.stalled_seconds)
         routes = [
             *otlp.routes(),
             *provider_usage.routes(pipeline),
             *atlasburn.routes(pipeline),
             *analytics_v2.routes(pipeline),
             *golem_json.routes(pipeline),
-            *live.routes(fabric),
+            *subscribers.routes(),
+            *export.routes(ledger, clock),
             *analytics.routes(ledger, reports, clock),
             *status.routes(PrometheusExporter(metrics), check_ready),
             *home.routes(),
         ]
-        grpc_address, http_address = config.listeners
-        http = HttpServer(http_address, with_openapi(routes))
+        routes = with_openapi(routes)
+        rpcs = [
+            *golem_grpc.rpcs(pipeline),
+            *analytics_v2.rpcs(pipeline),
+            *otlp.rpcs(),
+            *subscribers.rpcs(),
+        ]
+        gate = Gate(keyring, limits.in_flight_bytes, monitor.count_refusal)
+        browsers = BrowserGuard(config.allowed_hosts, is_loopback=http_port.address.is_loopback)
+        http = HttpServer(http_port, routes, gate, browsers)
         stack.push_async_callback(http.stop)
-        grpc = GrpcServer(
-            grpc_address,
-            [
-                *golem_grpc.rpcs(pipeline),
-                *analytics_v2.rpcs(pipeline),
-                *otlp.rpcs(),
-                *live.rpcs(fabric),
-            ],
-        )
+        grpc = GrpcServer(grpc_port, rpcs, gate)
         stack.push_async_callback(grpc.stop)
 
         await grpc.start()
         await http.start()
         try:
-            yield Gateway(grpc.address, http.address, ledger, metrics, fabric)
+            yield Gateway(grpc.address, http.address, ledger, metrics, fabric, routes, rpcs)
         finally:
             # While the servers still run, so that every batch that was let in gets its answer.
             await grpc.set_serving(False)
@@ -169,6 +201,11 @@ def _start_exporters(
     traces = TraceExporter(target, resource, metrics.store, clock, *sampling)
     stack.push_async_callback(asyncio.to_thread, traces.close)
     return [traces.observe]
+
+
+def _tls(config: Config) -> Tls | None:
+    files = config.tls
+    return Tls(files.cert_file, files.key_file, files.client_ca_file) if files else None
 
 
 def _pricer(config: Config) -> Pricer:

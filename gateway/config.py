@@ -41,6 +41,16 @@ class Price(_Section):
 class Limits(_Section):
     queue_events: Annotated[int, Field(gt=0)] = 200_000
     queue_bytes: Annotated[int, Field(gt=0)] = 64 * 2**20
+    in_flight_bytes: Annotated[int, Field(gt=0)] = 128 * 2**20
+    connections: Annotated[int, Field(gt=0, lt=2**31)] = 4096
+    slow_seconds: Annotated[float, Field(gt=0, le=86_400)] = 30
+    key_events_per_second: Annotated[float, Field(gt=0)] = 1_000_000
+
+
+class TlsFiles(_Section):
+    cert_file: Path
+    key_file: Path
+    client_ca_file: Path | None = None
 
 
 class Traces(_Section):
@@ -53,6 +63,9 @@ class Config(_Section):
     grpc: _HostPort = DEFAULT_GRPC
     http: _HostPort = DEFAULT_HTTP
     allow_anonymous: bool = False
+    allowed_hosts: tuple[str, ...] = ()
+    tls: TlsFiles | None = None
+    retention_days: Annotated[int, Field(gt=0, le=100_000)] | None = None
     otlp_endpoint: str | None = None
     otlp_protocol: Literal["grpc", "http/protobuf"] | None = None
     forward: bool = False

@@ -19,6 +19,22 @@ class BadRequestError(GatewayError):
     code, http_status, grpc_status = "bad_request", 400, "INVALID_ARGUMENT"
 
 
+class UnauthenticatedError(GatewayError):
+    code, http_status, grpc_status = "unauthenticated", 401, "UNAUTHENTICATED"
+
+
+class ForbiddenError(GatewayError):
+    code, http_status, grpc_status = "forbidden", 403, "PERMISSION_DENIED"
+
+
+class NotFoundError(GatewayError):
+    code, http_status, grpc_status = "not_found", 404, "NOT_FOUND"
+
+
+class TooSlowError(GatewayError):
+    code, http_status, grpc_status = "too_slow", 408, "DEADLINE_EXCEEDED"
+
+
 class TooLargeError(GatewayError):
     code, http_status, grpc_status = "too_large", 413, "RESOURCE_EXHAUSTED"
 
@@ -36,6 +52,20 @@ class RetryableError(GatewayError):
 
 class OverloadedError(RetryableError):
     code = "overloaded"
+
+
+class BusyError(RetryableError):
+    """A limit on readers is reached. Ingest is unharmed."""
+
+    code = "busy"
+
+
+class RateLimitedError(RetryableError):
+    code, http_status = "rate_limited", 429
+
+    def __init__(self, message: str, retry_after_seconds: int = 1) -> None:
+        super().__init__(message)
+        self.retry_after_seconds = retry_after_seconds
 
 
 class StorageError(RetryableError):

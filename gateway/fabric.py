@@ -18,7 +18,7 @@ import msgspec
 import numpy as np
 
 from gateway.clock import Clock
-from gateway.errors import BadRequestError, OverloadedError
+from gateway.errors import BadRequestError, BusyError
 from gateway.events import GolemEvent, Lagged
 from gateway.events.batch import EventBatch
 from gateway.events.schema import KNOWN_TYPES, TYPE_BY_NAME, EventType
@@ -108,7 +108,7 @@ class EventFabric:
             )
         with self._lock:
             if len(self._subscriptions) >= MAX_SUBSCRIBERS:
-                raise OverloadedError(f"the limit of {MAX_SUBSCRIBERS} subscribers is reached")
+                raise BusyError(f"the limit of {MAX_SUBSCRIBERS} subscribers is reached")
             subscription = Subscription(self, wanted, *self._resume_point(cursor))
             self._subscriptions.add(subscription)
         return subscription

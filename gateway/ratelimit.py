@@ -17,6 +17,13 @@ class TokenBucket:
         self._tokens -= taken
         return taken
 
+    def take_on_credit(self, amount: float) -> None:
+        """For a cost that is known only after the request was let in."""
+        self._tokens = self._refill() - amount
+
+    def seconds_in_debt(self) -> float:
+        return max(0, -self._refill() / self._per_second)
+
     def _refill(self) -> float:
         now = self._clock()
         earned = max(0, now - self._filled_at) * self._per_second

@@ -7,6 +7,7 @@ from typing import Any, Self
 import grpc
 from google.rpc import error_details_pb2
 
+from gateway.endpoint import Endpoint
 from gateway.errors import GatewayError
 from gateway.events import GolemEvent, Lagged
 from gateway.events.protobuf import CURSOR_HEADER, from_publish_response, from_subscribe_response
@@ -32,9 +33,11 @@ _TRANSIENT = (
 class Remote:
     """Fails at once if the gateway was never reached; once it was, waits for it to come back."""
 
-    def __init__(self, address: str) -> None:
-        self._address = address
-        self._channel = grpc.insecure_channel(address, _OPTIONS)
+    def __init__(self, address: str, key: str | None = None) -> None:
+        endpoint = Endpoint.of(address, key)
+        self._address = endpoint.address
+        self._metadata = tuple(endpoint.headers.items())
+        self._channel = endpoint.channel(_OPTIONS)
         self._stub = TelemetryServiceStub(self._channel)  # type: ignore[no-untyped-call]
         self._reached = False
 
@@ -51,7 +54,7 @@ class Remote:
         give_up = time.monotonic() + patience_seconds
         while True:
             try:
-                response = call(request, timeout=_CALL_SECONDS)
+                response = call(request, timeout=_CALL_SECONDS, metadata=self._metadata)
             except grpc.RpcError as error:
                 self._pause_or_raise(error, give_up)
             else:
@@ -61,7 +64,7 @@ class Remote:
     def subscribe(self, request: pb.SubscribeRequest) -> Iterator[GolemEvent | Lagged]:
         """Resumes from its cursor after a lost connection."""
         while True:
-            call = self._stub.Subscribe(request)
+            call = self._stub.Subscribe(request, metadata=self._metadata)
             try:
                 if cursor := dict(call.initial_metadata() or ()).get(CURSOR_HEADER):
                     self._reached, request.cursor = True, request.cursor or cursor
@@ -86,7 +89,7 @@ class Remote:
         if (hint is None and not self._reached) or time.monotonic() >= give_up:
             raise GatewayError(
                 f"cannot reach a gateway at {self._address}: "
-                "start one with `bardo-gateway serve`, or name it with --grpc"
+                "start one with `bardo-gateway serve`, or name it with --grpc (https:// for TLS)"
             ) from None
         time.sleep(_RECONNECT_SECONDS if hint is None else hint)
 

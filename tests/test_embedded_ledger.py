@@ -63,7 +63,7 @@ def test_the_index_holds_across_many_merges():
 def test_fingerprints_that_share_their_upper_bits_stay_distinct():
     run = Fingerprints(np.array([5, 7, 7, 7], "u8"), np.array([9, 1, 2, 3], "u4"))
     asked = Fingerprints(np.array([5, 7, 7, 8], "u8"), np.array([1, 3, 4, 3], "u4"))
-    assert identity._contains(run, asked).tolist() == [False, True, False, False]
+    assert [found.tolist() for found in identity._places(run, asked)] == [[1], [3]]
 
 
 def test_a_query_sees_each_row_once_while_segments_are_loaded(tmp_path):

@@ -12,6 +12,7 @@ from gateway import InferenceEnd
 from gateway.events.batch import EventBatch
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
+from gateway.prices.sieve import may_be_listed
 
 NOW = 1_797_000_000  # December 2026: the list has batch rates from that October on
 PRICER = Pricer()
@@ -61,6 +62,13 @@ def test_columns_give_what_calc_price_gives(events):
                 genai_request_timestamp=datetime.fromtimestamp(event.timestamp / 1000, UTC),
             )
             assert nanos == pytest.approx(float(expected.total_price) * 1e9, abs=1), event
+
+
+def test_the_sieve_lets_every_listed_model_through():
+    for provider in providers:
+        for name in (m.id.lower() + end for m in provider.models for end in ("", "-20260101", "x")):
+            assert may_be_listed(name) or not provider.find_model(name), name
+    assert not may_be_listed("junk-1")
 
 
 def test_cache_writes_take_the_long_context_tier_too():

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.clock import Clock
-from gateway.errors import OverloadedError
+from gateway.errors import BusyError
 from gateway.ledger import Ledger
+from gateway.reports.periods import RangeQuery
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
 from gateway.reports.usage import usage_report
@@ -19,6 +22,7 @@ from gateway.transport.routes import JSON, Route, json_response, parse_query
 
 MAX_WAITING_REPORTS = 32
 _Result = TypeVar("_Result")
+_Query = TypeVar("_Query", bound=RangeQuery)
 
 
 class ReportRunner:
@@ -30,7 +34,7 @@ class ReportRunner:
 
     async def run(self, report: Callable[[], _Result]) -> _Result:
         if self._waiting >= MAX_WAITING_REPORTS:
-            raise OverloadedError(f"{MAX_WAITING_REPORTS} reports are waiting already; try again")
+            raise BusyError(f"{MAX_WAITING_REPORTS} reports are waiting already; try again")
         self._waiting += 1
         try:
             return await asyncio.get_running_loop().run_in_executor(self._threads, report)
@@ -41,22 +45,28 @@ class ReportRunner:
         self._threads.shutdown(cancel_futures=True)
 
 
+def scoped_query(request: Request, shape: type[_Query], caller: Caller) -> _Query:
+    query = parse_query(request, shape)
+    return msgspec.structs.replace(query, tenant=caller.tenant_for(query.tenant))
+
+
 def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
-    async def spend(request: Request) -> Response:
-        query = parse_query(request, SpendQuery)
+    async def spend(request: Request, caller: Caller) -> Response:
+        query = scoped_query(request, SpendQuery, caller)
         report = await runner.run(lambda: spend_report(ledger, query, clock()))
         if query.format == "csv":
             return Response(spend_csv(report, query), media_type="text/csv")
         return json_response(report)
 
-    async def usage(request: Request) -> Response:
-        query = parse_query(request, UsageReportQuery)
+    async def usage(request: Request, caller: Caller) -> Response:
+        query = scoped_query(request, UsageReportQuery, caller)
         return json_response(await runner.run(lambda: usage_report(ledger, query, clock())))
 
     return [
         Route(
             "GET",
             "/v1/analytics/usage",
+            Permission.READ,
             usage,
             "Installations, funnels and error rates, from analytics.v2 events. Days are UTC.",
             {JSON: UsageReport},
@@ -65,6 +75,7 @@ def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
         Route(
             "GET",
             "/v1/analytics/spend",
+            Permission.READ,
             spend,
             "Who spent what, and what caching saved.",
             {JSON: SpendReport, "text/csv": str},

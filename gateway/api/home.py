@@ -3,6 +3,7 @@
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 
+from gateway.access import Caller, Permission
 from gateway.transport.routes import Route
 from gateway.version import __version__
 
@@ -16,7 +17,7 @@ _PAGE = f"""bardo-gateway {__version__}
 
 
 def routes() -> list[Route]:
-    async def home(_: Request) -> Response:
+    async def home(_request: Request, _caller: Caller) -> Response:
         return PlainTextResponse(_PAGE)
 
-    return [Route("GET", "/", home, "Where to look.", {"text/plain": str})]
+    return [Route("GET", "/", Permission.PUBLIC, home, "Where to look.", {"text/plain": str})]

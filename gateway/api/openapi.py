@@ -9,6 +9,8 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
+from gateway.access.caller import ROLES_WITH
 from gateway.transport.routes import JSON, Content, ErrorBody, Route, json_response
 from gateway.version import __version__
 
@@ -18,10 +20,13 @@ _REFERENCE = "#/components/schemas/{name}"
 def with_openapi(routes: Sequence[Route]) -> list[Route]:
     document = cache(lambda: _document(every_route))
 
-    async def openapi(_: Request) -> Response:
+    async def openapi(_request: Request, _caller: Caller) -> Response:
         return json_response(document())
 
-    every_route = [*routes, Route("GET", "/openapi.json", openapi, "This document.", {JSON: dict})]
+    every_route = [
+        *routes,
+        Route("GET", "/openapi.json", Permission.PUBLIC, openapi, "This document.", {JSON: dict}),
+    ]
     return every_route
 
 
@@ -35,7 +40,7 @@ def _document(routes: Sequence[Route]) -> dict[str, Any]:
 
     paths: dict[str, dict[str, Any]] = {}
     for route in routes:
-        operation = {
+        operation: dict[str, Any] = {
             "summary": route.summary,
             "parameters": _parameters(route),
             "responses": {
@@ -46,6 +51,10 @@ def _document(routes: Sequence[Route]) -> dict[str, Any]:
                 },
             },
         }
+        if route.permission is not Permission.PUBLIC:
+            roles = " or ".join(ROLES_WITH[route.permission])
+            operation["description"] = f"Once a key exists, this needs one with the role {roles}."
+            operation["security"] = [{"key": []}, {}]
         if route.takes:
             operation["requestBody"] = {"required": True, "content": content(route.takes)}
         paths.setdefault(route.path.replace(":path}", "}"), {})[route.method.lower()] = operation
@@ -53,7 +62,10 @@ def _document(routes: Sequence[Route]) -> dict[str, Any]:
         "openapi": "3.1.0",
         "info": {"title": "bardo-gateway", "version": __version__},
         "paths": paths,
-        "components": {"schemas": components},
+        "components": {
+            "schemas": components,
+            "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}},
+        },
     }
 
 

@@ -9,6 +9,7 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.exporters.prometheus import PrometheusExporter
 from gateway.transport.routes import JSON, Route, json_response, parse_query
 
@@ -33,21 +34,43 @@ def routes(exporter: PrometheusExporter, check_ready: Callable[[], None]) -> lis
             body, headers["Content-Encoding"] = gzip.compress(body, 1), "gzip"
         return Response(body, headers=headers)
 
-    async def metrics(request: Request) -> Response:
+    async def metrics(request: Request, _: Caller) -> Response:
         return await asyncio.to_thread(scrape, request)
 
-    async def alive(_: Request) -> Response:
+    async def alive(_request: Request, _caller: Caller) -> Response:
         return json_response(Status("ok"))
 
-    async def ready(_: Request) -> Response:
+    async def ready(_request: Request, _caller: Caller) -> Response:
         check_ready()
         return json_response(Status("ready"))
 
     formats = {"text/plain": str, "application/openmetrics-text": str}
     return [
-        Route("GET", "/metrics", metrics, "Every metric, for Prometheus.", formats, ScrapeQuery),
-        Route("GET", "/healthz", alive, "200 while the process runs.", {JSON: Status}),
-        Route("GET", "/readyz", ready, "200 while events can be stored.", {JSON: Status}),
+        Route(
+            "GET",
+            "/metrics",
+            Permission.METRICS,
+            metrics,
+            "Every metric, for Prometheus.",
+            formats,
+            ScrapeQuery,
+        ),
+        Route(
+            "GET",
+            "/healthz",
+            Permission.PUBLIC,
+            alive,
+            "200 while the process runs.",
+            {JSON: Status},
+        ),
+        Route(
+            "GET",
+            "/readyz",
+            Permission.PUBLIC,
+            ready,
+            "200 while events can be stored.",
+            {JSON: Status},
+        ),
     ]
 
 

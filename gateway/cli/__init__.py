@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import send, serve, spend, tail
+from gateway.cli import data, keys, send, serve, spend, tail
 from gateway.errors import GatewayError
 from gateway.text import printable
 from gateway.version import __version__
@@ -18,8 +18,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (serve.serve, serve.demo, send.send, tail.tail, spend.spend, serve.check_config):
+for command in (
+    serve.serve,
+    serve.demo,
+    send.send,
+    tail.tail,
+    spend.spend,
+    data.export,
+    data.backup,
+    data.repair,
+    serve.check_config,
+):
     app.command()(command)
+app.add_typer(keys.keys, name="keys")
 
 
 def _show_version(wanted: bool) -> None:

@@ -17,3 +17,8 @@ GrpcTarget = Annotated[
 HttpTarget = Annotated[
     str, Option(envvar="BARDO_HTTP", metavar="HOST:PORT", help="The gateway's HTTP address.")
 ]
+Key = Annotated[
+    str | None, Option("--key", envvar="BARDO_KEY", metavar="KEY", help="If the gateway has keys.")
+]
+From = Annotated[str | None, Option("--from", metavar="TIME", help="A date or an RFC 3339 time.")]
+To = Annotated[str | None, Option("--to", metavar="TIME", help="As --from; excluded.")]

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from typer import Argument, Exit, Option
 
 from gateway.address import DEFAULT_GRPC
-from gateway.cli.options import GrpcTarget
+from gateway.cli.options import GrpcTarget, Key
 
 
 def send(
@@ -36,6 +36,7 @@ def send(
     ] = None,
     tz: Annotated[str, Option(metavar="ZONE", help="The zone of times that name none.")] = "UTC",
     grpc: GrpcTarget = DEFAULT_GRPC,
+    key: Key = None,
 ) -> None:
     """Send the events in files. Sending a file again counts nothing twice.
 
@@ -53,7 +54,7 @@ def send(
     from gateway.reports.periods import parse_zone
 
     spelling = Spelling(encoding, decimal, dates, parse_zone(tz))
-    with Remote(grpc) as remote:
+    with Remote(grpc, key) as remote:
         upload = Upload(remote, RowMapper(maps or (), sets or ()), spelling)
         upload.send_files(files)
     if upload.totals["rejected"]:

@@ -2,14 +2,14 @@
 
 import json
 import sys
-from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import msgspec
 from typer import Option
 
 from gateway.address import DEFAULT_HTTP
-from gateway.cli.options import HttpTarget
+from gateway.cli.options import From, HttpTarget, Key, To
+from gateway.cli.table import aligned, usd
 from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.spend_types import Figures, GroupBy, SpendReport
 from gateway.text import printable
@@ -20,8 +20,8 @@ def spend(
     period: Annotated[
         Literal["day", "week", "month"] | None, Option(help="The current one. [default: month]")
     ] = None,
-    start: Annotated[str | None, Option("--from", help="A date or an RFC 3339 time.")] = None,
-    end: Annotated[str | None, Option("--to", help="As --from; excluded.")] = None,
+    start: From = None,
+    end: To = None,
     tz: Annotated[str, Option(help="A time zone, such as Asia/Kolkata.")] = "UTC",
     group_by: Annotated[GroupBy | None, Option(help="[default: a table by model]")] = None,
     exclude_estimated: Annotated[
@@ -30,6 +30,7 @@ def spend(
     as_json: Annotated[bool, Option("--json", help="Print the whole report as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
+    key: Key = None,
 ) -> None:
     """Show who spent what, and what caching saved.
 
@@ -39,6 +40,7 @@ def spend(
       bardo-gateway spend --from 2026-03-01 --to 2026-04-01 --tz Europe/Paris --json
     """
     from gateway.cli.http import fetch
+    from gateway.endpoint import Endpoint
 
     query = {
         "tenant": tenant,
@@ -50,7 +52,7 @@ def spend(
         "exclude_estimated": str(exclude_estimated).lower(),
         "format": "csv" if as_csv else "json",
     }
-    body = fetch(http, "/v1/analytics/spend", query)
+    body = fetch(Endpoint.of(http, key), "/v1/analytics/spend", query)
     if as_csv:
         sys.stdout.buffer.write(body)
     elif as_json:
@@ -79,15 +81,18 @@ def _table(report: SpendReport, dimension: str, tz: str) -> str:
         *(_cells(group.key or "(none)", group) for group in report.groups or ()),
         _cells("total", total),
     ]
+    *body, last = aligned(rows)
     lines = [
         f"{printable(report.tenant_id or 'All tenants')}, {start} to {end} ({tz})\n",
-        *_aligned(rows),
+        *body,
+        *(body[1:2] if len(body) > 2 else ()),
+        last,
         f"\nHit rates: prefix cache {report.prompt_cache_hit_rate:.1%}, "
         f"semantic {report.semantic_cache_hit_rate:.1%}, hash {report.hash_cache_hit_rate:.1%}",
     ]
     if report.estimated_requests:
         lines.append(
-            f"Estimated: {report.estimated_requests:,} requests, {_usd(report.estimated_spend_usdc)}"
+            f"Estimated: {report.estimated_requests:,} requests, {usd(report.estimated_spend_usdc)}"
         )
     if report.unpriced_requests:
         lines.append(f"Unpriced: {report.unpriced_requests:,} requests, counted at $0")
@@ -96,19 +101,4 @@ def _table(report: SpendReport, dimension: str, tz: str) -> str:
 
 def _cells(name: str, row: Figures) -> tuple[str, ...]:
     counts = (f"{count:,}" for count in (row.requests, row.input_tokens, row.output_tokens))
-    return printable(name), *counts, *map(_usd, (row.cost_usdc, row.spend_usdc, row.saved_usdc))
-
-
-def _usd(amount: float) -> str:
-    return f"{'-' if amount < 0 else ''}${abs(amount):,.4f}"
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Never cut to the terminal's width: half a figure is a wrong figure."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    ]
-    rule = "-" * len(lines[0])
-    return [lines[0], rule, *lines[1:-1], *([rule] if len(lines) > 2 else []), lines[-1]]
+    return name, *counts, *map(usd, (row.cost_usdc, row.spend_usdc, row.saved_usdc))

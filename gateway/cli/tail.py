@@ -9,7 +9,7 @@ import msgspec
 from typer import Option
 
 from gateway.address import DEFAULT_GRPC
-from gateway.cli.options import GrpcTarget
+from gateway.cli.options import GrpcTarget, Key
 from gateway.events import GolemEvent, Lagged
 from gateway.events.timestamps import from_millis
 from gateway.text import printable
@@ -28,6 +28,7 @@ def tail(
     as_json: Annotated[bool, Option("--json", help="Print whole events, as JSON Lines.")] = False,
     count: Annotated[int | None, Option(min=1, help="Stop after this many.")] = None,
     grpc: GrpcTarget = DEFAULT_GRPC,
+    key: Key = None,
 ) -> None:
     """Print events as they arrive.
 
@@ -40,7 +41,7 @@ def tail(
     from gateway.remote import Remote
 
     request = pb.SubscribeRequest(types=types, tenant_ids=tenant, golem_ids=golem)
-    with Remote(grpc) as remote, suppress(KeyboardInterrupt):
+    with Remote(grpc, key) as remote, suppress(KeyboardInterrupt):
         for item in islice(remote.subscribe(request), count):
             print(_inert_json(to_json(item)) if as_json else printable(_line(item)), flush=True)
 

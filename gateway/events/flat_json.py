@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import Any
 
 import msgspec
@@ -13,6 +14,11 @@ from gateway.events.timestamps import parse_timestamp
 from gateway.events.types import GolemEvent, Lagged, OtherEvent, Unreadable
 from gateway.text import excerpt
 
+MAX_DEPTH = 100
+MAX_CONTAINERS = 1_000_000
+
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # one deeper, or one back
+_NOT_MARKS = bytes(set(range(256)) - set(b'[{]}"'))
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _FIELD_ERROR = re.compile(r"(?P<cause>.*) - at `\$\.(?P<field>\w+)`")
 
@@ -23,6 +29,7 @@ def to_json(event: GolemEvent | Lagged) -> bytes:
 
 def load_json(text: bytes) -> Any:  # noqa: ANN401
     """Parses one JSON value. Raises ValueError."""
+    _check_nesting(text)
     try:
         try:
             return msgspec.json.decode(text)
@@ -31,6 +38,18 @@ def load_json(text: bytes) -> Any:  # noqa: ANN401
             return LENIENT_JSON.decode(text.decode("utf-8-sig", "replace"))
     except RecursionError:
         raise ValueError("nested too deeply") from None
+
+
+def _check_nesting(text: bytes) -> None:
+    """Before parsing, which would spend stack on depth and memory on each tiny container."""
+    if text.count(b"{") + text.count(b"[") <= MAX_DEPTH:
+        return
+    marks = text.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_STEPS, _NOT_MARKS)
+    steps = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    if len(steps) > 2 * MAX_CONTAINERS:
+        raise ValueError(f"it has over {MAX_CONTAINERS:,} objects and arrays")
+    if max(accumulate(memoryview(steps).cast("b")), default=0) > MAX_DEPTH:
+        raise ValueError(f"nested over {MAX_DEPTH} deep")
 
 
 def _without_surrogates(value: Any) -> Any:  # noqa: ANN401

@@ -4,7 +4,7 @@ Conditions and expressions are SQL, written in this project's source. Whatever a
 (times, the tenant) goes in a Scope, and reaches the store as a parameter.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,6 +20,10 @@ class Scope(NamedTuple):
     tenant: str | None = None
     equal: Mapping[str, str] = {}
     """Further columns, and the value that each must have."""
+
+    @property
+    def required(self) -> dict[str, str]:
+        return {**self.equal, **({} if self.tenant is None else {"tenant_id": self.tenant})}
 
 
 class Sum(NamedTuple):
@@ -58,3 +62,6 @@ class Aggregation:
     largest_first: tuple[str, ...] = ()
     """Measures to order by, before the keys."""
     limit: int | None = None
+
+    def named(self, rows: Iterable[Sequence[object]]) -> list[Row]:
+        return [dict(zip([*self.keys, *self.measures], row, strict=True)) for row in rows]

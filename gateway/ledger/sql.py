@@ -6,8 +6,7 @@ from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Scope, T
 def scope_condition(scope: Scope) -> tuple[str, dict[str, object]]:
     condition = "timestamp >= $start AND timestamp < $end"
     parameters: dict[str, object] = {"start": scope.start, "end": scope.end}
-    tenant = {} if scope.tenant is None else {"tenant_id": scope.tenant}
-    for column, value in {**scope.equal, **tenant}.items():
+    for column, value in scope.required.items():
         condition += f" AND {column} = ${column}"
         parameters[column] = value
     return condition, parameters

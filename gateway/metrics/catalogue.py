@@ -34,6 +34,12 @@ BY_PHASE = OpenLabels({"phase": UNKNOWN, "outcome": UNKNOWN}, 100)
 CACHE_LAYER = {"cache_layer": (SEMANTIC_CACHE, HASH_CACHE, OTHER)}
 PROFILE = {"profile": (*PROFILES, OTHER)}
 
+REFUSAL_REASONS = (
+    *"overloaded storage_failure shutting_down rate_limited busy unauthenticated forbidden".split(),
+    *"too_large too_slow bad_request".split(),
+    OTHER,
+)
+
 # fmt: off
 _LAYER_MS = (
     0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000, 2000, 3000,
@@ -231,7 +237,7 @@ REFUSED = Metric(
     "bardo_gateway_refused_requests_total",
     "counter",
     "Requests turned away whole.",
-    fixed={"reason": ("overloaded", "storage_failure", "shutting_down")},
+    fixed={"reason": REFUSAL_REASONS},
 )
 ACK_DURATION = Metric(
     "bardo_gateway_ack_duration_seconds",

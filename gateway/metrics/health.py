@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.events.batch import EventBatch
 from gateway.metrics import catalogue as m
+from gateway.metrics.model import OTHER
 from gateway.metrics.sequences import SequenceGaps
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.monitor import Outcome
@@ -28,7 +29,7 @@ class PipelineMonitor:
         self._store.count(m.REJECTED, cause, amount=events)
 
     def count_refusal(self, reason: str) -> None:
-        self._store.count(m.REFUSED, reason)
+        self._store.count(m.REFUSED, reason if reason in m.REFUSAL_REASONS else OTHER)
 
     def count_token_corrections(self, events: int) -> None:
         self._store.count(m.TOKEN_CORRECTIONS, amount=events)

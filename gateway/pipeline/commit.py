@@ -19,6 +19,7 @@ from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.receipts import settle
 from gateway.pipeline.submission import Submission
+from gateway.pipeline.tenants import apply_keys
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +45,8 @@ class Committer:
 
     def commit(self, group: Sequence[Submission]) -> list[Receipt]:
         """A receipt for each submission. If it raises, nothing of the group was counted."""
-        arrived = self._assemble(group)
-        prepared = prepare(arrived, self._pricer, self._clock())
+        arrived, foreign = apply_keys(self._assemble(group), group)
+        prepared = prepare(arrived, self._pricer, self._clock(), foreign)
         new = self._store(prepared.batch)
 
         accepted = prepared.kept.copy()

@@ -49,7 +49,7 @@ class AnalyticsCommitter:
                 faults[index] = fault
             else:
                 kept[index] = True
-                rows.append(item | {"tenant_id": submission.tenant or DEFAULT_TENANT})
+                rows.append(item | {"tenant_id": submission.caller.tenant or DEFAULT_TENANT})
         accepted = kept.copy()
         if rows:
             new = self._ledger.append(ANALYTICS, pa.RecordBatch.from_pylist(rows, ANALYTICS.schema))

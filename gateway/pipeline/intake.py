@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from gateway.errors import GatewayError, OverloadedError, RetryableError, ShuttingDownError
 from gateway.events.receipt import Receipt
-from gateway.logs import fields
 from gateway.pipeline.monitor import Monitor, Outcome
 from gateway.pipeline.submission import Source, Submission
 
@@ -60,11 +59,11 @@ class Pipeline:
             self._monitor.count_events(submission.source, Outcome.IGNORED, submission.others)
             return Receipt(0, 0, submission.others, [])
         try:
-            return await self._enqueue(submission, events)
-        except RetryableError as error:
+            reply = self._enqueue(submission, events)
+            submission.caller.charge(events - 1)  # the request itself has paid for one
+            return await reply
+        except RetryableError:
             self._monitor.count_events(submission.source, Outcome.REFUSED, events)
-            self._monitor.count_refusal(error.code)
-            log.warning("request refused", extra=fields(reason=error.code, detail=str(error)))
             raise
 
     async def drain(self) -> None:

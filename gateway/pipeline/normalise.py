@@ -38,7 +38,7 @@ def normalise(batch: EventBatch, now_millis: int) -> Normalised:
     everywhere = np.ones(len(batch), bool)
     columns = {
         "event_id": _event_ids(batch),
-        "tenant_id": tenants_or(batch, DEFAULT_TENANT),
+        "tenant_id": _tenants(batch),
         "timestamp": to_column(batch.numbers("timestamp", now_millis), everywhere),
     }
     for name in ("pipeline_profile", "service_tier"):
@@ -52,12 +52,12 @@ def normalise(batch: EventBatch, now_millis: int) -> Normalised:
     return Normalised(batch.with_columns(**columns, **token_columns), corrections)
 
 
-def tenants_or(batch: EventBatch, fallback: str) -> Column:
-    tenants = _without_blanks(batch.column("tenant_id"))
-    return tenants.fill_null(fallback) if tenants.null_count else tenants
+def _tenants(batch: EventBatch) -> Column:
+    tenants = without_blanks(batch.column("tenant_id"))
+    return tenants.fill_null(DEFAULT_TENANT) if tenants.null_count else tenants
 
 
-def _without_blanks(column: Column) -> Column:
+def without_blanks(column: Column) -> Column:
     """An empty id would make all of a careless sender's events copies of one another."""
     if column.null_count == len(column) or text_lengths(column).all():
         return column
@@ -65,10 +65,10 @@ def _without_blanks(column: Column) -> Column:
 
 
 def _event_ids(batch: EventBatch) -> Column:
-    ids = _without_blanks(batch.column("event_id"))
+    ids = without_blanks(batch.column("event_id"))
     if not ids.null_count or not all(name in batch for name in ("sequence", "timestamp")):
         return ids
-    golems = _without_blanks(batch.column("golem_id"))
+    golems = without_blanks(batch.column("golem_id"))
     numbers = [batch.column(name).cast(pa.string()) for name in ("sequence", "timestamp")]
     # The join is null where any part is.
     return pc.coalesce(ids, pc.binary_join_element_wise("derived", golems, *numbers, ":"))

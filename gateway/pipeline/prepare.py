@@ -1,5 +1,6 @@
 """Every step before the commit. None of them has an effect, so a failed commit leaves no trace."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from gateway.events import OtherEvent
@@ -18,9 +19,11 @@ class Prepared(NamedTuple):
     token_corrections: int
 
 
-def prepare(batch: EventBatch, pricer: Pricer, now: float) -> Prepared:
+def prepare(
+    batch: EventBatch, pricer: Pricer, now: float, known_faults: Mapping[int, Fault] | None = None
+) -> Prepared:
     now_millis = round(now * 1000)
-    faults = find_faults(batch, now_millis)
+    faults = {**find_faults(batch, now_millis), **(known_faults or {})}
     kept = ~batch.is_type(OtherEvent)
     kept[list(faults)] = False
     normalised, corrections = normalise(batch.filter(kept), now_millis)

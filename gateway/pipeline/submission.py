@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+from gateway.access import ANYONE, Caller
 from gateway.analytics.events import AnalyticsItem
 from gateway.errors import TooLargeError
 from gateway.events import GolemEvent
@@ -42,8 +43,7 @@ class Submission:
     source: Source
     size_bytes: int
     """The size of the request, by which the queue is bounded."""
-    tenant: str | None = None
-    """The only tenant that its events may belong to, if the sender's key has one."""
+    caller: Caller = ANYONE
     others: int = 0
     """Items of the request that the receiver made no event of. They count as ignored."""
 

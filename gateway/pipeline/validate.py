@@ -24,6 +24,7 @@ class Cause(StrEnum):
     NUMBER = "bad_number"
     TEXT = "string_too_long"
     TIME = "bad_timestamp"
+    TENANT = "wrong_tenant"
 
 
 class Fault(NamedTuple):

@@ -9,6 +9,7 @@ from genai_prices.types import ModelInfo, Provider, TieredPrices
 
 from gateway.events.timestamps import from_millis
 from gateway.prices.rates import RateCard, Rates
+from gateway.prices.sieve import may_be_listed
 
 _PRICE_KEYS = {
     "input": "input_mtok",
@@ -52,6 +53,8 @@ class Listing(NamedTuple):
 def find_listing(provider_name: str, model: str) -> Listing | None:
     """Both in lower case. The provider's name may be empty."""
     model = _DECORATION.sub("", model)
+    if not may_be_listed(model) and not may_be_listed(model.partition("/")[2]):
+        return None
     if provider := _provider(provider_name):
         if listing := _listed_by(provider, model):
             return listing

@@ -4,6 +4,8 @@ from google.protobuf.message import DecodeError
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
+from gateway.access.keys import KEY_PATTERN
 from gateway.analytics.events import AnalyticsItem, WireEvent, parse_analytics
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_item, split_body
@@ -14,37 +16,52 @@ from gateway.pipeline.submission import AnalyticsItems, Source, Submission, chec
 from gateway.proto import telemetry_pb2 as pb
 from gateway.transport.body import parse_off_loop, read_body
 from gateway.transport.grpc_server import Context, Rpc
-from gateway.transport.routes import JSON, Route, json_response
+from gateway.transport.routes import JSON, Route, bearer_key, json_response
 
 
 def routes(pipeline: Pipeline) -> list[Route]:
-    async def collect(request: Request) -> Response:
+    async def collect(request: Request, caller: Caller) -> Response:
         body = await read_body(request)
         items = await parse_off_loop(_from_json, body)
         # 200 even with rejections: at any other status the client drops the good events too.
-        return json_response(await pipeline.publish(_submission(items, body)))
+        return json_response(await pipeline.publish(_submission(items, body, caller)))
 
     summaries = {
         "/collect": "Store analytics.v2 events.",
         "/{prefix:path}/collect": "The same, with a key as a segment of the prefix.",
     }
     return [
-        Route("POST", path, collect, summary, {JSON: Receipt}, takes={JSON: list[WireEvent]})
+        Route(
+            "POST",
+            path,
+            Permission.WRITE,
+            collect,
+            summary,
+            {JSON: Receipt},
+            takes={JSON: list[WireEvent]},
+            find_key=_key,
+        )
         for path, summary in summaries.items()
     ]
 
 
 def rpcs(pipeline: Pipeline) -> list[Rpc]:
-    async def publish(body: bytes, _: Context) -> bytes:
+    async def publish(body: bytes, _: Context, caller: Caller) -> bytes:
         items = await parse_off_loop(_from_protobuf, body)
-        receipt = await pipeline.publish(_submission(items, body))
+        receipt = await pipeline.publish(_submission(items, body, caller))
         return to_publish_response(receipt).SerializeToString()
 
-    return [Rpc(SERVICE, "PublishAnalytics", "unary_unary", publish)]
+    return [Rpc(SERVICE, "PublishAnalytics", "unary_unary", Permission.WRITE, publish)]
 
 
-def _submission(items: list[AnalyticsItem], body: bytes) -> Submission:
-    return Submission(AnalyticsItems(items), Source.ANALYTICS, len(body))
+async def _key(request: Request) -> str | None:
+    """Its client cannot send a header."""
+    found = KEY_PATTERN.search(request.path_params.get("prefix", ""))
+    return found[0] if found else await bearer_key(request)
+
+
+def _submission(items: list[AnalyticsItem], body: bytes, caller: Caller) -> Submission:
+    return Submission(AnalyticsItems(items), Source.ANALYTICS, len(body), caller)
 
 
 def _from_json(body: bytes) -> list[AnalyticsItem]:

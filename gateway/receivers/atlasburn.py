@@ -1,11 +1,13 @@
 """Batches from the AtlasBurn SDK."""
 
+import re
 from typing import Any
 
 import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.errors import BadRequestError
 from gateway.events import GolemEvent, OtherEvent, Unreadable
 from gateway.events.flat_json import load_json, parse_event
@@ -13,8 +15,10 @@ from gateway.events.receipt import Receipt
 from gateway.pipeline.intake import Pipeline
 from gateway.pipeline.submission import Source, Submission, check_batch_size
 from gateway.transport.body import parse_off_loop, read_body
-from gateway.transport.routes import JSON, Route, json_response
+from gateway.transport.routes import JSON, Route, bearer_key, json_response
 from gateway.usage.values import Json, as_text, member
+
+_API_KEY = re.compile(rb'"apiKey"\s{0,9}:\s{0,9}"([\w-]{1,200})"')
 
 
 class IngestReply(Receipt, frozen=True):
@@ -24,16 +28,35 @@ class IngestReply(Receipt, frozen=True):
 
 
 def routes(pipeline: Pipeline) -> list[Route]:
-    async def ingest(request: Request) -> Response:
+    async def ingest(request: Request, caller: Caller) -> Response:
         body = await read_body(request)
         events = await parse_off_loop(lambda body: _events(_batch(body)), body)
-        receipt = await pipeline.publish(Submission(events, Source.ATLASBURN, len(body)))
+        receipt = await pipeline.publish(Submission(events, Source.ATLASBURN, len(body), caller))
         count = len(events) - len(receipt.rejected)
         counts = msgspec.structs.asdict(receipt)
         return json_response(IngestReply(**counts, status="success", count=count))
 
     summary = "Store a batch from the AtlasBurn SDK."
-    return [Route("POST", "/api/ingest", ingest, summary, {JSON: IngestReply}, takes={JSON: dict})]
+    return [
+        Route(
+            "POST",
+            "/api/ingest",
+            Permission.WRITE,
+            ingest,
+            summary,
+            {JSON: IngestReply},
+            takes={JSON: dict},
+            find_key=_key,
+        )
+    ]
+
+
+async def _key(request: Request) -> str | None:
+    """Its client puts the key in the body, which is not parsed for a caller who has none."""
+    if key := await bearer_key(request):
+        return key
+    found = _API_KEY.search(await read_body(request))
+    return found[1].decode() if found else None
 
 
 def _batch(body: bytes) -> Json:

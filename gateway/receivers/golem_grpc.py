@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 
+from gateway.access import Caller, Permission
 from gateway.events.decoder import count_events
 from gateway.events.protobuf import SERVICE, to_publish_response
 from gateway.pipeline.intake import Pipeline
@@ -10,17 +11,18 @@ from gateway.transport.grpc_server import Context, Rpc
 
 
 def rpcs(pipeline: Pipeline) -> list[Rpc]:
-    async def publish(request: bytes, _: Context) -> bytes:
-        receipt = await pipeline.publish(
-            Submission(count_events(request), Source.GRPC, len(request))
-        )
-        return to_publish_response(receipt).SerializeToString()
+    async def publish(request: bytes, _: Context, caller: Caller) -> bytes:
+        submission = Submission(count_events(request), Source.GRPC, len(request), caller)
+        return to_publish_response(await pipeline.publish(submission)).SerializeToString()
 
-    async def publish_stream(requests: AsyncIterator[bytes], context: Context) -> None:
+    async def stream(requests: AsyncIterator[bytes], context: Context, caller: Caller) -> None:
         async for request in requests:
-            await context.write(await publish(request, context))
+            caller.confirm()
+            caller.check_rate()
+            caller.charge(1)
+            await context.write(await publish(request, context, caller))
 
     return [
-        Rpc(SERVICE, "Publish", "unary_unary", publish),
-        Rpc(SERVICE, "PublishStream", "stream_stream", publish_stream),
+        Rpc(SERVICE, "Publish", "unary_unary", Permission.WRITE, publish),
+        Rpc(SERVICE, "PublishStream", "stream_stream", Permission.WRITE, stream),
     ]

@@ -6,6 +6,7 @@ from operator import or_
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.events import GolemEvent
 from gateway.events.flat_json import parse_event, split_body
 from gateway.events.receipt import Receipt
@@ -19,15 +20,18 @@ _ANY_EVENT = reduce(or_, KNOWN_TYPES)
 
 
 def routes(pipeline: Pipeline) -> list[Route]:
-    async def publish(request: Request) -> Response:
+    async def publish(request: Request, caller: Caller) -> Response:
         body = await read_body(request)
         events = await parse_off_loop(_parse, body)
-        return json_response(await pipeline.publish(Submission(events, Source.HTTP, len(body))))
+        return json_response(
+            await pipeline.publish(Submission(events, Source.HTTP, len(body), caller))
+        )
 
     return [
         Route(
             "POST",
             "/v1/events",
+            Permission.WRITE,
             publish,
             "Store events: a JSON array, one object, or JSON Lines. 200 means on disk.",
             returns={JSON: Receipt},

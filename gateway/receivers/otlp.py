@@ -7,16 +7,18 @@ import grpc
 from google.protobuf import json_format
 from google.protobuf.message import Message
 from google.rpc import status_pb2
+from msgspec.structs import replace
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.errors import GatewayError, UnsupportedMediaError
 from gateway.events import GolemEvent
 from gateway.otlp.calls import calls_in_logs, calls_in_spans
 from gateway.otlp.lineage import Lineage
 from gateway.otlp.wire import LOGS, SIGNALS, TRACES, Signal
 from gateway.pipeline.intake import Pipeline
-from gateway.pipeline.submission import Source, Submission
+from gateway.pipeline.submission import Source, Submission, check_batch_size
 from gateway.transport.body import parse_off_loop, read_body
 from gateway.transport.grpc_server import Context, Rpc
 from gateway.transport.routes import JSON, Route
@@ -34,13 +36,17 @@ class OtlpReceiver:
         self._lineage = Lineage()
 
     def rpcs(self) -> list[Rpc]:
-        return [Rpc(s.service, "Export", "unary_unary", partial(self._call, s)) for s in SIGNALS]
+        return [
+            Rpc(s.service, "Export", "unary_unary", Permission.WRITE, partial(self._call, s))
+            for s in SIGNALS
+        ]
 
     def routes(self) -> list[Route]:
         return [
             Route(
                 "POST",
                 f"/v1/{signal.name}",
+                Permission.WRITE,
                 partial(self._post, signal),
                 f"OTLP {signal.name}. Errors are a google.rpc.Status.",
                 returns=_CONTENT,
@@ -50,27 +56,33 @@ class OtlpReceiver:
             for signal in SIGNALS
         ]
 
-    async def _call(self, signal: Signal, body: bytes, _: Context) -> bytes:
-        return (await self._export(signal, signal.from_protobuf, body)).SerializeToString()
+    async def _call(self, signal: Signal, body: bytes, _: Context, caller: Caller) -> bytes:
+        return (await self._export(signal, signal.from_protobuf, body, caller)).SerializeToString()
 
-    async def _post(self, signal: Signal, request: Request) -> Response:
+    async def _post(self, signal: Signal, request: Request, caller: Caller) -> Response:
         if (media := _media_type(request)) not in _CONTENT:
             raise UnsupportedMediaError(f"the content type must be {_PROTOBUF} or {JSON}")
         decode = signal.from_json if media == JSON else signal.from_protobuf
-        return _response(request, await self._export(signal, decode, await read_body(request)))
+        return _response(
+            request, await self._export(signal, decode, await read_body(request), caller)
+        )
 
     async def _export(
-        self, signal: Signal, decode: Callable[[bytes], Message], body: bytes
+        self, signal: Signal, decode: Callable[[bytes], Message], body: bytes, caller: Caller
     ) -> Message:
         def parse(body: bytes) -> tuple[Message, list[GolemEvent], int]:
             request = decode(body)
             items = sum(len(items) for _, _, items in signal.scopes(request))
+            check_batch_size(items)
+            events = calls_in_logs(request) if signal is LOGS else []
             if signal is TRACES:
-                return request, calls_in_spans(request, self._lineage, None), items
-            return request, calls_in_logs(request) if signal is LOGS else [], items
+                events = calls_in_spans(request, self._lineage, caller.tenant)
+            if caller.is_confined:  # the key's tenant beats any attribute
+                events = [replace(e, tenant_id=None) if e.tenant_id else e for e in events]
+            return request, events, items
 
         request, events, items = await parse_off_loop(parse, body)
-        submission = Submission(events, Source.OTLP, len(body), others=items - len(events))
+        submission = Submission(events, Source.OTLP, len(body), caller, others=items - len(events))
         receipt = await self._pipeline.publish(submission)
         if self._forward and items:
             self._forward(signal, request, len(body))

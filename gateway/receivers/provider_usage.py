@@ -7,6 +7,7 @@ from msgspec import Meta
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway.access import Caller, Permission
 from gateway.errors import BadRequestError
 from gateway.events import GolemEvent
 from gateway.events.receipt import Receipt
@@ -39,10 +40,10 @@ class UsageReceipt(Receipt, frozen=True):
 
 
 def routes(pipeline: Pipeline) -> list[Route]:
-    async def publish(request: Request) -> Response:
+    async def publish(request: Request, caller: Caller) -> Response:
         query, body = parse_query(request, UsageQuery), await read_body(request)
         events = await parse_off_loop(lambda body: _events(body, query), body)
-        submission = Submission(events, Source.USAGE, len(body), others=int(not events))
+        submission = Submission(events, Source.USAGE, len(body), caller, others=int(not events))
         receipt = await pipeline.publish(submission)
         return json_response(UsageReceipt(**msgspec.structs.asdict(receipt), events=events))
 
@@ -50,6 +51,7 @@ def routes(pipeline: Pipeline) -> list[Route]:
         Route(
             "POST",
             "/v1/usage",
+            Permission.WRITE,
             publish,
             "Store the usage in a provider's response body or stream.",
             {JSON: UsageReceipt},

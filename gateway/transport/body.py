@@ -3,13 +3,15 @@
 import asyncio
 import zlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from starlette.requests import Request
 
-from gateway.errors import BadRequestError, TooLargeError, UnsupportedMediaError
+from gateway.errors import BadRequestError, TooLargeError, TooSlowError, UnsupportedMediaError
 from gateway.pipeline.submission import MAX_REQUEST_BYTES
 from gateway.text import excerpt
+from gateway.transport.gate import Lease
+from gateway.transport.listening import Listener
 
 _INLINE_BYTES = 32 * 1024
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
@@ -17,19 +19,46 @@ _MAX_MEMBERS = 1000
 _Parsed = TypeVar("_Parsed")
 
 
+class Intake(NamedTuple):
+    """What the server leaves on a request, for reading its body."""
+
+    lease: Lease
+    listener: Listener
+
+
 async def read_body(request: Request) -> bytes:
+    """Decompressed. It may be called twice."""
+    if (body := getattr(request.state, "body", None)) is not None:
+        return bytes(body)
     encoding = request.headers.get("content-encoding", "identity").strip().lower()
     if encoding not in ("identity", "", "gzip", "x-gzip", "deflate"):
         raise UnsupportedMediaError(
             f"content encoding {excerpt(encoding)} is not supported: use gzip"
         )
-    _check_size(int(request.headers.get("content-length", 0)), "the body")
-    chunks, size = [], 0
-    async for chunk in request.stream():
-        _check_size(size := size + len(chunk), "the body")
-        chunks.append(chunk)
-    body = b"".join(chunks)
-    return body if encoding in ("identity", "") else await asyncio.to_thread(_inflate, body)
+    body = await read_raw_body(request, MAX_REQUEST_BYTES)
+    if encoding not in ("identity", ""):
+        body = await asyncio.to_thread(_inflate, body)
+        request.state.intake.lease.hold(len(body))
+    request.state.body = body
+    return body
+
+
+async def read_raw_body(request: Request, limit: int) -> bytes:
+    intake: Intake = request.state.intake
+    _check_size(int(request.headers.get("content-length", 0)), "the body", limit)
+    chunks, size, now = [], 0, asyncio.get_running_loop().time
+    give_up = now() + intake.listener.stalled_seconds
+    try:
+        async with asyncio.timeout(intake.listener.slow_seconds) as pause:
+            async for chunk in request.stream():
+                if chunk:
+                    _check_size(size := size + len(chunk), "the body", limit)
+                    intake.lease.hold(len(chunk))
+                    chunks.append(chunk)
+                    pause.reschedule(min(give_up, now() + intake.listener.slow_seconds))
+    except TimeoutError:
+        raise TooSlowError("the request's body took too long") from None
+    return b"".join(chunks)
 
 
 async def parse_off_loop(parse: Callable[[bytes], _Parsed], body: bytes) -> _Parsed:
@@ -54,6 +83,6 @@ def _inflate(rest: bytes) -> bytes:
     raise BadRequestError(f"the gzip body has {_MAX_MEMBERS} or more members")
 
 
-def _check_size(size: int, what: str) -> None:
-    if size > MAX_REQUEST_BYTES:
-        raise TooLargeError(f"{what} is over {MAX_REQUEST_BYTES >> 20} MiB: send smaller batches")
+def _check_size(size: int, what: str, limit: int = MAX_REQUEST_BYTES) -> None:
+    if size > limit:
+        raise TooLargeError(f"{what} is over {limit >> 20} MiB: send less at a time")

@@ -10,10 +10,11 @@ from google.rpc import error_details_pb2, status_pb2
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from gateway.address import Address
+from gateway.access import Caller, Permission
 from gateway.errors import GatewayError, RetryableError
 from gateway.pipeline.submission import MAX_REQUEST_BYTES
-from gateway.transport.http_server import GRACE_SECONDS, listen
+from gateway.transport.gate import Gate, Lease, bearer
+from gateway.transport.listening import GRACE_SECONDS, Listener, listen
 
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
 
@@ -27,6 +28,8 @@ _OPTIONS = {
     "grpc.keepalive_time_ms": 60_000,
     "grpc.keepalive_timeout_ms": 20_000,
     "grpc.http2.max_pings_without_data": 0,
+    "grpc.max_connection_idle_ms": 15 * 60_000,
+    "grpc.max_concurrent_streams": 256,
 }
 
 
@@ -35,23 +38,33 @@ class Rpc:
     service: str
     name: str
     shape: Literal["unary_unary", "unary_stream", "stream_stream"]
-    handler: Callable[[Any, Context], Awaitable[bytes | None]]
+    permission: Permission
+    handler: Callable[[Any, Context, Caller], Awaitable[bytes | None]]
     """One that streams replies writes them to the context."""
 
 
 class GrpcServer:
-    def __init__(self, address: Address, rpcs: Sequence[Rpc]) -> None:
-        self._server = grpc.aio.server(options=list(_OPTIONS.items()))
+    def __init__(self, listener: Listener, rpcs: Sequence[Rpc], gate: Gate) -> None:
+        options = _OPTIONS | {
+            "grpc.max_allowed_incoming_connections": listener.max_connections,
+            "grpc.server_handshake_timeout_ms": round(listener.slow_seconds * 1000),
+        }
+        self._server = grpc.aio.server(options=list(options.items()))
         self._services = sorted({rpc.service for rpc in rpcs})
         for service in self._services:
-            handlers = {rpc.name: _handler(rpc) for rpc in rpcs if rpc.service == service}
+            handlers = {rpc.name: _handler(rpc, gate) for rpc in rpcs if rpc.service == service}
             self._server.add_registered_method_handlers(service, handlers)
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         names = [*self._services, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, self._server)
+        address, tls = listener.address, listener.tls
         listen(address, "gRPC").close()  # gRPC itself would not say why it cannot listen
-        self.address = address._replace(port=self._server.add_insecure_port(str(address)))
+        self.address = address._replace(
+            port=self._server.add_secure_port(str(address), tls.for_grpc())
+            if tls
+            else self._server.add_insecure_port(str(address))
+        )
 
     async def start(self) -> None:
         await self.set_serving(True)
@@ -66,17 +79,30 @@ class GrpcServer:
         await self._server.stop(GRACE_SECONDS)
 
 
-def _handler(rpc: Rpc) -> "grpc.RpcMethodHandler[Any, Any]":
+def _handler(rpc: Rpc, gate: Gate) -> "grpc.RpcMethodHandler[Any, Any]":
     async def handle(request: object, context: Context) -> bytes | None:
+        lease = Lease(gate)
         try:
-            return await rpc.handler(request, context)
+            key = None if gate.keyring.is_open else _key(context)
+            caller = gate.admit(key, rpc.permission)
+            if isinstance(request, bytes):
+                lease.hold(len(request))
+            return await rpc.handler(request, context, caller)
         except GatewayError as error:
+            gate.note_refusal(rpc.name, error)
             await _abort(context, error)
+        finally:
+            lease.release()
 
     handler: grpc.RpcMethodHandler[Any, Any] = getattr(grpc, f"{rpc.shape}_rpc_method_handler")(
         handle
     )
     return handler
+
+
+def _key(context: Context) -> str | None:
+    metadata: Any = context.invocation_metadata() or ()
+    return bearer(next((value for name, value in metadata if name == "authorization"), None))
 
 
 async def _abort(context: Context, error: GatewayError) -> NoReturn:

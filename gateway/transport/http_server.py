@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import uvicorn
 from starlette import routing
@@ -13,13 +13,18 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from gateway.address import Address
-from gateway.errors import BadRequestError, GatewayError, StartupError
+from gateway.access import Permission
+from gateway.errors import BadRequestError, GatewayError
+from gateway.transport.body import Intake
+from gateway.transport.browsers import BrowserGuard
+from gateway.transport.gate import Gate, Lease
+from gateway.transport.http_connection import BoundedConnection
+from gateway.transport.listening import GRACE_SECONDS, Listener, listen
 from gateway.transport.routes import ErrorBody, ErrorDetail, Route, json_response
 
 log = logging.getLogger(__name__)
 
-GRACE_SECONDS = 2
+IDLE_SECONDS = 75
 
 
 class _Uvicorn(uvicorn.Server):
@@ -29,26 +34,34 @@ class _Uvicorn(uvicorn.Server):
 
 
 class HttpServer:
-    def __init__(self, address: Address, routes: Sequence[Route]) -> None:
-        self._socket = listen(address, "HTTP")
-        self.address = address._replace(port=self._socket.getsockname()[1])
+    def __init__(
+        self, listener: Listener, routes: Sequence[Route], gate: Gate, browsers: BrowserGuard
+    ) -> None:
+        self._listener = listener
+        self._gate = gate
+        self._browsers = browsers
         app = Starlette(
-            routes=[routing.Route(r.path, _endpoint(r), methods=[r.method]) for r in routes],
+            routes=[routing.Route(r.path, self._endpoint(r), methods=[r.method]) for r in routes],
             exception_handlers={HTTPException: _no_such_route},
         )
         config = uvicorn.Config(
             app,
+            http=partial(BoundedConnection, listener),  # type: ignore[arg-type]
             log_config=None,
             access_log=False,
             lifespan="off",
             ws="none",
             proxy_headers=False,
             server_header=False,
-            timeout_keep_alive=75,
+            timeout_keep_alive=IDLE_SECONDS,
             timeout_graceful_shutdown=GRACE_SECONDS,
         )
+        config.load()
+        config.ssl = listener.tls.for_http() if listener.tls else None
         self._server = _Uvicorn(config)
         self._serving: asyncio.Task[None] | None = None
+        self._socket = listen(listener.address, "HTTP")
+        self.address = listener.address._replace(port=self._socket.getsockname()[1])
 
     async def start(self) -> None:
         self._serving = asyncio.create_task(self._server.serve([self._socket]))
@@ -59,35 +72,31 @@ class HttpServer:
             await self._serving
         self._socket.close()
 
+    def _endpoint(self, route: Route) -> Callable[[Request], Awaitable[Response]]:
+        gate, is_public = self._gate, route.permission is Permission.PUBLIC
 
-def listen(address: Address, protocol: str) -> socket.socket:
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        listener = socket.create_server(address, family=family, backlog=2048)
-    except OSError as error:
-        cause = (error.strerror or str(error)).partition(" (while")[0].lower()
-        raise StartupError(
-            f"cannot listen for {protocol} on {address}: {cause}; "
-            f"choose another address with --{protocol.lower()}"
-        ) from None
-    # Connections inherit it. Without it, a body waits 40 ms for the headers to be acknowledged.
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
+        async def endpoint(request: Request) -> Response:
+            request.state.intake = Intake(lease := Lease(gate), self._listener)
+            try:
+                key = None
+                if not is_public and gate.keyring.is_open:
+                    self._browsers.check(request.headers)
+                elif not is_public:
+                    key = await route.find_key(request)
+                return await route.handler(request, gate.admit(key, route.permission))
+            except GatewayError as error:
+                if not is_public:
+                    gate.note_refusal(route.path, error)
+                return route.refuse(request, error)
+            except ClientDisconnect:
+                return route.refuse(request, BadRequestError("the request was cut short"))
+            except Exception:
+                log.exception("a request failed")
+                return route.refuse(request, GatewayError("internal error; the log says why"))
+            finally:
+                lease.release()
 
-
-def _endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
-    async def endpoint(request: Request) -> Response:
-        try:
-            return await route.handler(request)
-        except GatewayError as error:
-            return route.refuse(request, error)
-        except ClientDisconnect:
-            return route.refuse(request, BadRequestError("the request was cut short"))
-        except Exception:
-            log.exception("a request failed")
-            return route.refuse(request, GatewayError("internal error; the gateway's log says why"))
-
-    return endpoint
+        return endpoint
 
 
 def _no_such_route(_: Request, error: Exception) -> Response:

@@ -1,14 +1,24 @@
 """An HTTP route, declared once for both the router and the OpenAPI document."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import msgspec
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import Response, StreamingResponse
+from starlette.types import Receive, Scope, Send
 
-from gateway.errors import BadRequestError, GatewayError, RetryableError
+from gateway.access import Caller, Permission
+from gateway.errors import (
+    BadRequestError,
+    GatewayError,
+    RetryableError,
+    TooSlowError,
+    UnauthenticatedError,
+)
+from gateway.transport.gate import bearer
 
 JSON = "application/json"
 
@@ -18,23 +28,48 @@ Content = Mapping[str, Any]
 _Query = TypeVar("_Query", bound=msgspec.Struct)
 
 
+async def bearer_key(request: Request) -> str | None:
+    return bearer(request.headers.get("authorization"))
+
+
 @dataclass(frozen=True)
 class Route:
     method: str
     path: str
-    handler: Callable[[Request], Awaitable[Response]]
+    permission: Permission
+    handler: Callable[[Request, Caller], Awaitable[Response]]
     summary: str
     returns: Content
     query: type[msgspec.Struct] | None = None
     takes: Content = field(default_factory=dict)
     on_error: Callable[[Request, GatewayError], Response] | None = None
     """For a foreign protocol, which has errors of its own shape."""
+    find_key: Callable[[Request], Awaitable[str | None]] = bearer_key
 
     def refuse(self, request: Request, error: GatewayError) -> Response:
-        response = self.on_error(request, error) if self.on_error else error_response(error)
-        if isinstance(error, RetryableError):
-            response.headers["Retry-After"] = str(error.retry_after_seconds)
+        if self.on_error is None:
+            return error_response(error)
+        response = self.on_error(request, error)
+        response.headers.update(_advice(error))
         return response
+
+
+class HeldStream(StreamingResponse):
+    """Lets go of `held` however it ends: a generator that never started runs no clean-up."""
+
+    def __init__(
+        self,
+        chunks: AsyncIterator[bytes],
+        held: ExitStack,
+        media_type: str,
+        headers: Mapping[str, str],
+    ) -> None:
+        super().__init__(chunks, headers=headers, media_type=media_type)
+        self._held = held
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._held:
+            await super().__call__(scope, receive, send)
 
 
 class ErrorDetail(msgspec.Struct):
@@ -54,7 +89,15 @@ def json_response(body: object, status: int = 200) -> Response:
 def error_response(error: GatewayError) -> Response:
     kind = "invalid_request_error" if error.http_status < 500 else "server_error"
     body = ErrorBody(ErrorDetail(str(error), kind, error.code))
-    return json_response(body, error.http_status)
+    return Response(msgspec.json.encode(body), error.http_status, _advice(error), JSON)
+
+
+def _advice(error: GatewayError) -> dict[str, str]:
+    if isinstance(error, RetryableError):
+        return {"Retry-After": str(error.retry_after_seconds)}
+    if isinstance(error, TooSlowError):
+        return {"Connection": "close"}
+    return {"WWW-Authenticate": "Bearer"} if isinstance(error, UnauthenticatedError) else {}
 
 
 def parse_query(request: Request, shape: type[_Query]) -> _Query:

@@ -155,7 +155,7 @@ GATEWAY = Board("Gateway", "The gateway's own health.", [
      _WRITABLE,
      stat("Acknowledgement P95", "From the queue to the disk.", "s", quantile(m.ACK_DURATION),
           bad_above(0.25, 0.025)),
-     _figure("Refused requests", "In the time range. Senders must retry.", total(m.REFUSED)),
+     _figure("Refused requests", "In the time range: overload, bad keys and the like.", total(m.REFUSED)),
      _figure("Rejected events", "In the time range. They are not stored.", total(m.REJECTED)),
      _figure("Failed exports", "In the time range.", total(m.EXPORT_FAILURES))],
     [graph("Events by outcome", "Duplicates are retries.", PER_SECOND,

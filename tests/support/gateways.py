@@ -9,20 +9,25 @@ import subprocess
 import sys
 import threading
 from contextlib import contextmanager
+from copy import copy
 from functools import cache
+from pathlib import Path
 
 import grpc
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
+from gateway.access.keys import create_key
 from gateway.app import run_gateway
 from gateway.config import Config
 from gateway.events.protobuf import from_publish_response, to_message
 from gateway.proto import telemetry_pb2 as pb
 from gateway.proto.telemetry_pb2_grpc import TelemetryServiceStub
-from tests.support import FakeClock
+from gateway.records import FileRecords
+from tests.support import NOW, FakeClock, missing
 
 COMMAND = [sys.executable, "-m", "gateway"]
+WITH_SMALL_SEGMENTS = [sys.executable, str(Path(__file__).with_name("small_segments.py"))]
 ANY_PORT = "127.0.0.1:0"
 
 
@@ -60,6 +65,8 @@ def request_of(*events):
 class Caller:
     """Talks to a gateway over real sockets."""
 
+    metadata = ()
+
     def connect(self, grpc_address, http_address):
         self.grpc_address, self.http_address = str(grpc_address), str(http_address)
         self.url = f"http://{http_address}"
@@ -67,12 +74,23 @@ class Caller:
         self.channel = grpc.insecure_channel(self.grpc_address)
         self.stub = TelemetryServiceStub(self.channel)
 
+    def key(self, tenant="acme", role="tenant", **options):
+        return create_key(FileRecords(self.data_dir / "keys.json"), role, tenant, NOW, **options)
+
+    def using(self, key):
+        """A caller who sends this key with everything."""
+        holder, authorization = copy(self), ("authorization", f"Bearer {key}")
+        holder.http = httpx.Client(base_url=self.url, timeout=60, headers=[authorization])
+        holder.metadata = [authorization]
+        return holder
+
     def disconnect(self):
         self.http.close()
         self.channel.close()
 
     def publish(self, *events, **options):
-        return from_publish_response(self.stub.Publish(request_of(*events), timeout=60, **options))
+        options = {"timeout": 60, "metadata": self.metadata, **options}
+        return from_publish_response(self.stub.Publish(request_of(*events), **options))
 
     def post(self, *events):
         return self.http.post("/v1/events", content=json.dumps(events)).raise_for_status().json()
@@ -87,7 +105,9 @@ class Caller:
         return total(samples(self.http.get("/metrics").raise_for_status().text), name, **labels)
 
     def subscribe(self, **request):
-        call = self.stub.Subscribe(pb.SubscribeRequest(**request), timeout=60)
+        call = self.stub.Subscribe(
+            pb.SubscribeRequest(**request), timeout=60, metadata=self.metadata
+        )
         call.initial_metadata()
         return call
 
@@ -135,9 +155,9 @@ class InProcess(Caller):
 
 
 class Process(Caller):
-    def __init__(self, data_dir, *flags, command="serve", env=None, prefix=()):
+    def __init__(self, data_dir, *flags, command="serve", env=None, prefix=(), program=COMMAND):
         self.data_dir, self.log = data_dir, data_dir.with_suffix(".log")
-        self._command = [*prefix, *COMMAND, command, "--data-dir", data_dir, *map(str, flags)]
+        self._command = [*prefix, *program, command, "--data-dir", data_dir, *map(str, flags)]
         self._env = {**os.environ, **(env or {})}
         self.grpc_address = self.http_address = ANY_PORT
         self.start()
@@ -161,6 +181,12 @@ class Process(Caller):
             self.process.kill()
             self.process.stdout.close()
             self.disconnect()
+
+    def memory_mb(self, kind="VmRSS"):
+        status = Path(f"/proc/{self.process.pid}/status")
+        if not status.exists():
+            missing("needs Linux")
+        return int(re.search(rf"{kind}:\s+(\d+)", status.read_text())[1]) / 1024
 
     def kill(self):
         self.stop(signal.SIGKILL)

@@ -1,15 +1,19 @@
 """The DuckDB file, which takes whole journal segments and answers queries."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
+from duckdb import ColumnExpression
+from duckdb import ConstantExpression as Constant
 
-from gateway.ledger.embedded.folder import sync_path
+from gateway.disk import sync_path
 from gateway.ledger.embedded.migrations import migrate
 from gateway.ledger.embedded.segment import Segment, rows_of
+from gateway.ledger.query import Scope
 from gateway.ledger.tables import TABLES, Table
 
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
@@ -20,7 +24,7 @@ _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "autoload_known_extensions": False,
     "python_enable_replacements": False,
 }
-_SCAN_ROWS = 100_000
+_REOPEN_SECONDS = 5
 
 
 class Snapshot:
@@ -45,10 +49,17 @@ class Snapshot:
     def fetch(self, sql: str, parameters: dict[str, object]) -> list[tuple[object, ...]]:
         return self._cursor.execute(sql, parameters).fetchall()
 
-    def stream(self, sql: str, parameters: dict[str, object]) -> Iterator[pa.RecordBatch]:
-        reader: pa.RecordBatchReader = self._cursor.sql(sql, params=parameters).to_arrow_reader(
-            _SCAN_ROWS
-        )
+    def stream(
+        self, table: Table, columns: Sequence[str], scope: Scope | None, rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        # Built as a relation: given parameters, DuckDB would hold the whole result in memory.
+        found = self._cursor.sql(f"FROM {self.relation(table)}")
+        if scope:
+            time = ColumnExpression("timestamp")
+            found = found.filter(time >= Constant(scope.start)).filter(time < Constant(scope.end))
+            for column, value in scope.required.items():
+                found = found.filter(ColumnExpression(column) == Constant(value))
+        reader: pa.RecordBatchReader = found.select(*columns).to_arrow_reader(rows)
         yield from reader
 
 
@@ -58,6 +69,9 @@ class Database:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._connection = duckdb.connect(path, config=_SETTINGS)
+        self._changed = threading.Condition()
+        self._users = 0
+        self._is_invalid = False
         try:
             migrate(self._connection, _state(self._connection, "format_version"))
         except Exception:
@@ -78,12 +92,12 @@ class Database:
         sync_path(path.parent)
 
     def loaded_segment(self) -> int:
-        with self._connection.cursor() as cursor:
+        with self._cursor() as cursor:
             return _state(cursor, "loaded_segment")
 
     def load(self, segment: Segment) -> None:
         """Safe to repeat. When it returns, the database file alone holds the segment's rows."""
-        with self._connection.cursor() as cursor:
+        with self._cursor() as cursor:
             cursor.begin()
             if _state(cursor, "loaded_segment") < segment.number:
                 for table in TABLES:
@@ -103,14 +117,42 @@ class Database:
             # DuckDB drops a torn log of its own without a word, so never leave the only copy there.
             cursor.execute("CHECKPOINT")
 
+    def delete_before(self, table: Table, millis: int) -> None:
+        with self._cursor() as cursor:
+            cursor.execute(f"DELETE FROM {table.name} WHERE timestamp < ?", [millis])
+            cursor.execute("CHECKPOINT")
+
     @contextmanager
     def snapshot(self, segments: Sequence[Segment]) -> Iterator[Snapshot]:
-        with self._connection.cursor() as cursor:
+        with self._cursor() as cursor:
             cursor.begin()
             yield Snapshot(cursor, segments)
 
     def close(self) -> None:
         self._connection.close()
+
+    @contextmanager
+    def _cursor(self) -> Iterator[duckdb.DuckDBPyConnection]:
+        """After a failed write DuckDB refuses everything, reads too, until it is opened again."""
+        with self._changed:
+            self._changed.wait_for(lambda: not (self._is_invalid and self._users), _REOPEN_SECONDS)
+            if self._is_invalid and not self._users:
+                self._connection.close()
+                self._connection = duckdb.connect(self._path, config=_SETTINGS)
+                self._is_invalid = False
+            self._users += 1
+        failed = False
+        try:
+            with self._connection.cursor() as cursor:
+                yield cursor
+        except (duckdb.FatalException, duckdb.InternalException):
+            failed = True
+            raise
+        finally:
+            with self._changed:
+                self._users -= 1
+                self._is_invalid |= failed
+                self._changed.notify_all()
 
 
 def _state(cursor: duckdb.DuckDBPyConnection, name: str) -> int:

@@ -1,4 +1,4 @@
-"""The data folder: one owner at a time, and changes to it that survive a power cut."""
+"""The data folder: what is in it, and one owner at a time."""
 
 import fcntl
 import os
@@ -7,9 +7,19 @@ from pathlib import Path
 
 from gateway.errors import StartupError
 
+DATABASE_FILE = "ledger.duckdb"
+JOURNAL_FOLDER = "journal"
+MAINTENANCE_LOCK = "maintenance.lock"
+"""Held while the database file changes, and while a backup copies it."""
 
-class FolderInUseError(StartupError):
-    pass
+
+RESTORE = "Start on a backup of the folder, and send again what came after it"
+REPAIR_OR_RESTORE = f"{RESTORE}; or run `bardo-gateway repair` to keep whatever is intact"
+
+
+class DamageError(StartupError):
+    def __init__(self, what: str, remedy: str) -> None:
+        super().__init__(f"{what}. {remedy}")
 
 
 class FolderLock:
@@ -26,7 +36,7 @@ class FolderLock:
         except BlockingIOError:
             owner = os.read(self._fd, 20).decode(errors="replace").strip() or "unknown"
             os.close(self._fd)
-            raise FolderInUseError(
+            raise StartupError(
                 f"the data folder {folder} is in use by another bardo-gateway (process {owner}): "
                 "stop that one, or choose another --data-dir"
             ) from None
@@ -35,22 +45,6 @@ class FolderLock:
 
     def release(self) -> None:
         os.close(self._fd)
-
-
-def sync_file(fd: int) -> None:
-    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):  # macOS: fsync stops at the drive's cache
-        fcntl.fcntl(fd, full_sync)
-    else:
-        os.fdatasync(fd)
-
-
-def sync_path(path: Path) -> None:
-    """Makes a file's content, or a folder's list of names, durable."""
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
 
 
 def folder_size(folder: Path) -> int:

@@ -31,6 +31,9 @@ class Fingerprints(NamedTuple):
         return type(self)(self.high[rows], self.low[rows])
 
 
+_NONE = Fingerprints(np.empty(0, np.uint64), np.empty(0, np.uint32))
+
+
 class IdentityIndex:
     """A few sorted runs, each several times the size of the next, searched by bisection."""
 
@@ -39,14 +42,15 @@ class IdentityIndex:
         self._tenant_key, self._id_key = key.reshape(2, _MAX_WORDS + 2, _LANES)
         self._runs: list[Fingerprints] = []
 
-    def load(self, batches: Iterable[pa.RecordBatch]) -> None:
-        """Adds rows that are known to be distinct."""
-        if pending := [self._fingerprints(rows)[0] for rows in batches]:
-            high = np.concatenate([prints.high for prints in pending])
-            low = np.concatenate([prints.low for prints in pending])
-            pending.clear()
-            order = np.argsort(high)
-            self.add(Fingerprints(high[order], low[order]))
+    def fingerprints(self, batches: Iterable[pa.RecordBatch]) -> Fingerprints:
+        """Of rows that are known to be distinct."""
+        pending = [_NONE, *(self._fingerprints(rows)[0] for rows in batches)]
+        high = np.concatenate([prints.high for prints in pending])
+        low = np.concatenate([prints.low for prints in pending])
+        pending.clear()
+        low = low[np.argsort(high)]
+        high.sort()
+        return Fingerprints(high, low)
 
     def find_new(self, rows: pa.RecordBatch) -> tuple[Mask, Fingerprints]:
         """Which rows are new, and what to `add` once they are stored. A row without an id is new."""
@@ -58,7 +62,7 @@ class IdentityIndex:
         seen = np.zeros(len(order), bool)
         seen[1:] = (prints.high[1:] == prints.high[:-1]) & (prints.low[1:] == prints.low[:-1])
         for run in self._runs:
-            seen |= _contains(run, prints)
+            seen[_places(run, prints)[0]] = True
         new = np.ones(rows.num_rows, bool)
         new[numbers[order[seen]]] = False
         return new, prints.take(~seen)
@@ -71,11 +75,19 @@ class IdentityIndex:
             prints = _merge(runs.pop(), prints)
         runs.append(prints)
 
+    def remove(self, prints: Fingerprints) -> None:
+        for index, run in enumerate(self._runs):
+            if len(found := _places(run, prints)[1]):
+                self._runs[index] = Fingerprints(
+                    np.delete(run.high, found), np.delete(run.low, found)
+                )
+        self._runs = [run for run in self._runs if len(run.high)]
+
     def _fingerprints(self, rows: pa.RecordBatch) -> tuple[Fingerprints, NDArray[np.intp]]:
         """Of the rows that have an id, with their row numbers."""
         numbers = np.arange(rows.num_rows)
         if "event_id" not in rows.schema.names:
-            return Fingerprints(np.empty(0, np.uint64), np.empty(0, np.uint32)), numbers[:0]
+            return _NONE, numbers[:0]
         tenants, ids = rows["tenant_id"], rows["event_id"]
         if ids.null_count:
             numbers = numbers[to_mask(ids.is_valid())]
@@ -102,18 +114,20 @@ def _weighted_sums(texts: Column, key: NDArray[np.uint64]) -> NDArray[np.uint64]
     return terms @ key[: width + 2]
 
 
-def _contains(run: Fingerprints, prints: Fingerprints) -> Mask:
-    found = np.zeros(len(prints.high), bool)
+def _places(run: Fingerprints, prints: Fingerprints) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Which of the prints are in the run, and where in it."""
     at = run.high.searchsorted(prints.high)
     rows = np.flatnonzero(run.high.take(at, mode="clip") == prints.high)
     at = at[rows]
+    found, places = rows[:0], at[:0]
     # Distinct ids can share the upper 64 bits; they then lie side by side.
     while len(rows):
-        found[rows] |= run.low[at] == prints.low[rows]
-        at += 1
+        same = run.low[at] == prints.low[rows]
+        found, places = np.append(found, rows[same]), np.append(places, at[same])
+        at = at + 1
         more = (at < len(run.high)) & (run.high.take(at, mode="clip") == prints.high[rows])
         rows, at = rows[more], at[more]
-    return found
+    return found, places
 
 
 def _merge(older: Fingerprints, newer: Fingerprints) -> Fingerprints:

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from gateway.errors import StartupError
-from gateway.ledger.embedded.folder import sync_file, sync_path
+from gateway.disk import sync_file, sync_path
+from gateway.ledger.embedded.folder import REPAIR_OR_RESTORE, DamageError
 from gateway.logs import fields
 
 log = logging.getLogger(__name__)
@@ -70,6 +70,13 @@ class SegmentWriter:
             raise
         self.size += len(record)
 
+    def try_writing(self, size: int) -> None:
+        """Raises OSError unless a record of that size could be appended now."""
+        self.append(bytes(size))
+        self.size -= size
+        self._has_debris = True
+        self.clear_debris()
+
     def clear_debris(self) -> None:
         """Removes what a failed append left, or its retry would be in the journal twice."""
         if self._has_debris:
@@ -92,7 +99,7 @@ def recover_segment(path: Path, *, is_last: bool) -> Iterator[tuple[str, pa.Reco
         return
     # Only the very last write can have been cut short by a crash.
     if not is_last or _next_record(data, offset) is not None:
-        raise StartupError(f"the journal file {path} is damaged at byte {offset}")
+        raise DamageError(f"the journal file {path} is damaged at byte {offset}", REPAIR_OR_RESTORE)
     aside = path.with_suffix(f".torn-at-{offset}")
     with suppress(OSError):  # it is for inspection only, and the disk may be full
         aside.write_bytes(data[offset:])
@@ -101,6 +108,14 @@ def recover_segment(path: Path, *, is_last: bool) -> Iterator[tuple[str, pa.Reco
         "the journal ends in an unfinished record, as after a crash during a write; set aside",
         extra=fields(bytes=len(data) - offset, kept_in=aside),
     )
+
+
+def intact_records(data: bytes) -> Iterator[bytes]:
+    """Whatever can be read of a damaged segment."""
+    offset = _next_record(data, -1)
+    while offset is not None and (payload := _payload_at(data, offset)) is not None:
+        yield data[offset : (end := offset + _HEADER.size + len(payload))]
+        offset = _next_record(data, end - 1)
 
 
 def _payload_at(data: bytes, offset: int) -> memoryview | None:

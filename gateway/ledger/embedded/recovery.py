@@ -2,36 +2,60 @@
 
 from pathlib import Path
 
-from gateway.errors import StartupError
-from gateway.ledger.embedded.database import Database
-from gateway.ledger.embedded.journal import recover_segment, segment_numbers, segment_path
-from gateway.ledger.embedded.segment import Segment
+import duckdb
 
-DATABASE_FILE = "ledger.duckdb"
-JOURNAL_FOLDER = "journal"
+from gateway.ledger.embedded.database import Database
+from gateway.ledger.embedded.folder import (
+    DATABASE_FILE,
+    JOURNAL_FOLDER,
+    REPAIR_OR_RESTORE,
+    RESTORE,
+    DamageError,
+)
+from gateway.ledger.embedded.journal import (
+    SegmentWriter,
+    recover_segment,
+    segment_numbers,
+    segment_path,
+)
+from gateway.ledger.embedded.segment import Segment
 
 
 def open_database(folder: Path) -> Database:
-    path = folder / DATABASE_FILE
+    path, journal = folder / DATABASE_FILE, folder / JOURNAL_FOLDER
     if not path.exists():
-        if segment_numbers(folder / JOURNAL_FOLDER):
-            raise StartupError(f"{path} is missing, though the folder has a journal")
+        if any(n > 1 or segment_path(journal, n).stat().st_size for n in segment_numbers(journal)):
+            raise DamageError(f"{path} is missing, though the folder has a journal", RESTORE)
+        # The journal comes first, so that a database without one always means a loss.
+        journal.mkdir(mode=0o700, exist_ok=True)
+        SegmentWriter(journal, 1).close()
         Database.create(path)
-    return Database(path)
+    try:
+        return Database(path)
+    except duckdb.Error as error:
+        raise unreadable(folder, error) from error
+
+
+def unreadable(folder: Path, error: Exception) -> DamageError:
+    cause = str(error).partition("\n")[0].rstrip(".!")[:300]
+    remedy = "Close the program that has it open" if "lock" in cause.split() else RESTORE
+    return DamageError(f"cannot read {folder / DATABASE_FILE}: {cause}", remedy)
+
+
+def missing_segments(journal: Path, loaded: int) -> list[int]:
+    # A segment is loaded only once the next one exists, so none can be missing from the end.
+    found = segment_numbers(journal)
+    return sorted(set(range(loaded + 1, max([loaded + 1, *found]) + 1)) - set(found))
 
 
 def recover_journal(journal: Path, loaded: int) -> list[Segment]:
     """The segments after number `loaded`. The last one is the one to go on writing to."""
-    journal.mkdir(mode=0o700, exist_ok=True)
-    found = segment_numbers(journal)
-    numbers = [number for number in found if number > loaded]
-    # A segment is loaded only once the next one exists, so none can be missing from the end.
-    expected = range(loaded + 1, max(numbers, default=loaded + bool(loaded)) + 1)
-    if missing := sorted(set(expected) - set(numbers)):
-        raise StartupError(f"the journal file {segment_path(journal, missing[0])} is missing")
-    segments = [Segment(number) for number in numbers]
+    if missing := missing_segments(journal, loaded):
+        path = segment_path(journal, missing[0])
+        raise DamageError(f"the journal file {path} is missing", REPAIR_OR_RESTORE)
+    segments = [Segment(number) for number in segment_numbers(journal) if number > loaded]
     for segment in segments:
         path = segment_path(journal, segment.number)
         for table, rows in recover_segment(path, is_last=segment is segments[-1]):
             segment.add(table, rows)
-    return segments or [Segment(1)]
+    return segments

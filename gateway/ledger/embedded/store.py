@@ -1,28 +1,26 @@
-"""Commits go to the journal; a thread moves full segments into the database; queries read both."""
+"""Commits go to the journal; full segments move into the database; queries read both."""
 
 import logging
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 
+from gateway.disk import locked
 from gateway.errors import OverloadedError, StartupError, StorageError
 from gateway.events.batch import Mask
+from gateway.events.timestamps import EARLIEST
+from gateway.ledger.embedded.backlog import Backlog
 from gateway.ledger.embedded.database import Snapshot
-from gateway.ledger.embedded.folder import FolderLock, folder_size
+from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK, FolderLock, folder_size
 from gateway.ledger.embedded.identity import IdentityIndex
-from gateway.ledger.embedded.journal import (
-    SegmentWriter,
-    encode_record,
-    segment_numbers,
-    segment_path,
-)
-from gateway.ledger.embedded.recovery import JOURNAL_FOLDER, open_database, recover_journal
-from gateway.ledger.embedded.segment import Segment
-from gateway.ledger.query import Aggregation, Row
+from gateway.ledger.embedded.journal import SegmentWriter, encode_record
+from gateway.ledger.embedded.recovery import open_database, recover_journal, unreadable
+from gateway.ledger.embedded.segment import Segment, rows_of
+from gateway.ledger.query import Aggregation, Row, Scope
 from gateway.ledger.sql import render
 from gateway.ledger.tables import TABLES, Table
 from gateway.logs import fields
@@ -31,9 +29,9 @@ log = logging.getLogger(__name__)
 
 SEGMENT_ROWS = 122_880  # a DuckDB row group, which is written without passing through its log
 SEGMENT_BYTES = 48 * 2**20
-MAX_SEGMENTS = 3
-_BACKLOG_WAIT_SECONDS = 5
-_RETRY_SECONDS = 1
+_IDS = ("tenant_id", "event_id")
+_ID_ROWS = 100_000
+_SCAN_ROWS = 10_000
 
 
 class EmbeddedLedger:
@@ -41,137 +39,132 @@ class EmbeddedLedger:
         self._folder = folder
         self._journal = folder / JOURNAL_FOLDER
         self._segment_rows = segment_rows
-        self._changed = threading.Condition()
-        self._closing = False
-        self._append_problem: str | None = None
-        self._load_problem: str | None = None
+        self._writing = threading.Lock()
+        self._failure: tuple[str, int] | None = None
+        """Why the last append failed, and its size."""
         with ExitStack() as opened:
             opened.callback(FolderLock(folder).release)
             try:
-                self._database = open_database(folder)
-                opened.callback(self._database.close)
-                # All but the last are sealed. The tuple is replaced, never changed in place.
-                self._segments = tuple(
-                    recover_journal(self._journal, self._database.loaded_segment())
-                )
+                with locked(folder / MAINTENANCE_LOCK):
+                    self._database = open_database(folder)
+                    opened.callback(self._database.close)
+                    segments = recover_journal(self._journal, self._database.loaded_segment())
+                self._backlog = Backlog(folder, self._database, segments)
                 self._identities = {name: self._read_identities(t) for name, t in TABLES.items()}
-                self._writer = SegmentWriter(self._journal, self._segments[-1].number)
-            except (duckdb.Error, OSError) as error:
+                self._writer = SegmentWriter(self._journal, segments[-1].number)
+            except (duckdb.Error, pa.ArrowException) as error:
+                raise unreadable(folder, error) from error
+            except OSError as error:
+                if error.strerror is None:  # how Arrow passes on a fault of DuckDB's
+                    raise unreadable(folder, error) from error
                 raise StartupError(f"cannot open the ledger in {folder}: {error}") from error
             self._resources = opened.pop_all()
-        self._loader = threading.Thread(target=self._load_sealed, name="ledger", daemon=True)
-        self._loader.start()
+        self._backlog.start()
 
     def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
-        identities = self._identities[table.name]
-        new, fingerprints = identities.find_new(rows)
-        if not new.any():
-            return new
-        if not new.all():
-            rows = rows.filter(pa.array(new))
-        try:
-            if self._segments[-1].rows >= self._segment_rows or self._writer.size >= SEGMENT_BYTES:
-                self._wait_for_loader()
-                self._seal()
-            self._writer.append(encode_record(table.name, rows))
-        except OSError as error:
-            self._append_problem = f"cannot write to the ledger: {error.strerror}"
-            raise StorageError(self._append_problem) from error
-        self._append_problem = None
-        self._segments[-1].add(table.name, rows)
-        identities.add(fingerprints)
+        with self._writing:
+            identities = self._identities[table.name]
+            new, fingerprints = identities.find_new(rows)
+            if new.any():
+                self._write(table, rows if new.all() else rows.filter(pa.array(new)))
+                identities.add(fingerprints)
         return new
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
+        try:
+            return self._aggregate(queries)
+        except StorageError:  # once more, since the database is opened afresh after a fault
+            return self._aggregate(queries)
+
+    def scan(self, table: Table, scope: Scope) -> Generator[pa.RecordBatch, None, None]:
         with self._snapshot() as snapshot:
-            return [
-                [
-                    dict(zip([*query.keys, *query.measures], values, strict=True))
-                    for values in snapshot.fetch(*render(query, snapshot.relation(query.table)))
-                ]
-                for query in queries
-            ]
+            yield from snapshot.stream(table, table.schema.names, scope, _SCAN_ROWS)
+
+    def delete_before(self, millis: int) -> None:
+        try:
+            with self._writing:
+                recent = (rows_of(self._backlog.segments[-1:], name) for name in TABLES)
+                if any(rows and rows["timestamp"].to_numpy().min() < millis for rows in recent):
+                    self._seal()
+            with suppress(OverloadedError):  # what is still in the journal goes next time
+                self._backlog.wait_until_under(2)
+            # With this lock the loader adds nothing, so the rows read are the rows deleted.
+            with locked(self._folder / MAINTENANCE_LOCK):
+                for table in TABLES.values():
+                    with self._database.snapshot(()) as snapshot:
+                        index, old = self._identities[table.name], Scope(EARLIEST, millis)
+                        gone = index.fingerprints(snapshot.stream(table, _IDS, old, _ID_ROWS))
+                    self._database.delete_before(table, millis)
+                    with self._writing:
+                        index.remove(gone)
+        except (duckdb.Error, OSError) as error:
+            raise StorageError(f"cannot delete old events: {error}") from error
+
+    def check(self) -> None:
+        with self._writing, suppress(OSError):
+            if self._failure:
+                self._writer.try_writing(self._failure[1])
+                self._failure = None
 
     def problem(self) -> str | None:
-        return self._append_problem or self._load_problem
+        return failure[0] if (failure := self._failure) else self._backlog.problem
 
     def size_bytes(self) -> int:
         return folder_size(self._folder)
 
     def close(self) -> None:
         """Moves everything into the database file. If that fails, the journal still has it."""
-        if self._segments[-1].rows:
+        if self._backlog.segments[-1].rows:
             try:
                 self._seal()
             except OSError as error:
                 log.warning("the journal stays as it is", extra=fields(error=error))
-        with self._changed:
-            self._closing = True
-            self._changed.notify_all()
-        self._loader.join()
+        self._backlog.close()
         self._writer.close()
         self._resources.close()
+
+    def _write(self, table: Table, rows: pa.RecordBatch) -> None:
+        record = encode_record(table.name, rows)
+        try:
+            is_full = self._backlog.segments[-1].rows >= self._segment_rows
+            if is_full or self._writer.size >= SEGMENT_BYTES:
+                self._backlog.wait_until_under()
+                self._seal()
+            self._writer.append(record)
+        except OSError as error:
+            self._failure = f"cannot write to the ledger: {error.strerror}", len(record)
+            raise StorageError(self._failure[0]) from error
+        self._failure = None
+        self._backlog.segments[-1].add(table.name, rows)
+
+    def _seal(self) -> None:
+        self._writer.clear_debris()
+        following = Segment(self._backlog.segments[-1].number + 1)
+        sealed, self._writer = self._writer, SegmentWriter(self._journal, following.number)
+        sealed.close()
+        self._backlog.add(following)
+
+    def _aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
+        with self._snapshot() as snapshot:
+            return [
+                query.named(snapshot.fetch(*render(query, snapshot.relation(query.table))))
+                for query in queries
+            ]
 
     @contextmanager
     def _snapshot(self) -> Iterator[Snapshot]:
         try:
             # The segments are taken first: one that is loaded meanwhile is then seen once, not never.
-            with self._database.snapshot(self._segments) as snapshot:
+            with self._database.snapshot(self._backlog.segments) as snapshot:
                 yield snapshot
-        except duckdb.Error as error:
+        except (duckdb.Error, OSError) as error:
             log.error("a ledger query failed", extra=fields(error=error))
-            raise StorageError("cannot read the ledger; the gateway's log says why") from error
+            raise StorageError(
+                "cannot read the ledger; if the gateway's log shows damage, restore a backup"
+            ) from error
 
     def _read_identities(self, table: Table) -> IdentityIndex:
         index = IdentityIndex()
-        with self._database.snapshot(self._segments) as snapshot:
-            ids = f"SELECT tenant_id, event_id FROM {snapshot.relation(table)}"
-            index.load(snapshot.stream(ids, {}))
+        with self._database.snapshot(self._backlog.segments) as snapshot:
+            index.add(index.fingerprints(snapshot.stream(table, _IDS, None, _ID_ROWS)))
         return index
-
-    def _wait_for_loader(self) -> None:
-        """Bounds the rows in memory, by holding ingest to the pace of the database."""
-        with self._changed:
-            self._changed.wait_for(
-                lambda: len(self._segments) < MAX_SEGMENTS or self._load_problem,
-                _BACKLOG_WAIT_SECONDS,
-            )
-            if len(self._segments) >= MAX_SEGMENTS:
-                if self._load_problem:
-                    raise StorageError(self._load_problem)
-                raise OverloadedError("the ledger is behind; send the batch again")
-
-    def _seal(self) -> None:
-        self._writer.clear_debris()
-        following = Segment(self._segments[-1].number + 1)
-        sealed, self._writer = self._writer, SegmentWriter(self._journal, following.number)
-        sealed.close()
-        with self._changed:
-            self._segments = (*self._segments, following)
-            self._changed.notify_all()
-
-    def _load_sealed(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: len(self._segments) > 1 or self._closing)
-                if len(self._segments) == 1:
-                    return
-            loaded = self._load(self._segments[0])
-            with self._changed:
-                self._segments = self._segments[loaded:]
-                self._changed.notify_all()
-                if not loaded and self._changed.wait_for(lambda: self._closing, _RETRY_SECONDS):
-                    return
-
-    def _load(self, segment: Segment) -> bool:
-        try:
-            self._database.load(segment)
-            for number in segment_numbers(self._journal):
-                if number <= segment.number:
-                    segment_path(self._journal, number).unlink()
-        except (duckdb.Error, OSError) as error:
-            log.error("cannot move the journal into the database", extra=fields(error=error))
-            self._load_problem = "cannot write to the ledger's database; the log says why"
-            return False
-        self._load_problem = None
-        return True

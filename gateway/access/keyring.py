@@ -1,0 +1,74 @@
+"""Decides on each request, by the keys as they stand at that moment."""
+
+from functools import partial
+
+from gateway.access.caller import ROLES_WITH, Caller, Permission
+from gateway.access.keys import KEY_PATTERN, Key, decode_keys
+from gateway.clock import Clock
+from gateway.errors import ForbiddenError, UnauthenticatedError
+from gateway.ratelimit import TokenBucket
+from gateway.records import Records
+
+_BURST_SECONDS = 2
+
+
+class Keyring:
+    """Use it from one thread."""
+
+    def __init__(self, records: Records, events_per_second: float, clock: Clock) -> None:
+        self._records = records
+        self._default_rate = events_per_second
+        self._clock = clock
+        self._decoded_from: object = None
+        self._keys: dict[str, Key] = {}
+        self._callers: dict[str, Caller] = {}
+        self._anonymous = Caller(confirm=self._confirm_open)
+        self._is_open = True
+
+    @property
+    def is_open(self) -> bool:
+        """Once it has seen a key it stays closed, even if the record of keys is deleted."""
+        self._current_keys()
+        return self._is_open
+
+    def admit(self, secret: str | None, permission: Permission) -> Caller:
+        keys = self._current_keys()
+        if self._is_open:
+            return self._anonymous
+        if not secret:
+            raise UnauthenticatedError("a key is needed: `bardo-gateway keys create` makes one")
+        found = KEY_PATTERN.fullmatch(secret)
+        if not found or not (key := keys.get(found["id"])) or not key.matches(secret):
+            raise UnauthenticatedError("the key is not one of this gateway's")
+        if key.revoked:
+            raise UnauthenticatedError("the key was revoked")
+        if key.role not in (roles := ROLES_WITH[permission]):
+            raise ForbiddenError(
+                f"this needs a key with the role {' or '.join(roles)}, and this one has {key.role}"
+            )
+        caller = self._callers.get(found["id"]) or self._new_caller(found["id"], key)
+        caller.check_rate()
+        caller.charge(1)
+        return caller
+
+    def _current_keys(self) -> dict[str, Key]:
+        if (records := self._records.read()) is not self._decoded_from:
+            self._keys, self._decoded_from = decode_keys(records), records
+            self._is_open = self._is_open and not records
+        return self._keys
+
+    def _new_caller(self, key_id: str, key: Key) -> Caller:
+        per_second = key.events_per_second or self._default_rate
+        rate = TokenBucket(per_second, per_second * _BURST_SECONDS, self._clock)
+        caller = Caller(
+            key_id, key.tenant, key.role != "admin", rate, partial(self._confirm, key_id)
+        )
+        return self._callers.setdefault(key_id, caller)
+
+    def _confirm(self, key_id: str) -> None:
+        if (key := self._current_keys().get(key_id)) is None or key.revoked:
+            raise UnauthenticatedError("the key was revoked")
+
+    def _confirm_open(self) -> None:
+        if not self.is_open:
+            raise UnauthenticatedError("this gateway now needs a key")

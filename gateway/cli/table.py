@@ -1,0 +1,23 @@
+"""Tables for the terminal."""
+
+from collections.abc import Sequence
+
+from gateway.text import printable
+
+
+def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> list[str]:
+    """A header, a rule and the rows. Never cut to the terminal: half a figure is a wrong figure."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    header, *lines = (
+        "  ".join(
+            cell.ljust(width) if index < text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in cells
+    )
+    return [line.rstrip() for line in (header, "-" * len(header), *lines)]
+
+
+def usd(amount: float) -> str:
+    return f"{'-' if amount < 0 else ''}${abs(amount):,.4f}"

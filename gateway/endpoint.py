@@ -1,0 +1,62 @@
+"""Where a gateway is, and what a caller needs to be let in."""
+
+import os
+import ssl
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import grpc
+
+from gateway.errors import BadRequestError
+
+
+class Endpoint(NamedTuple):
+    address: str
+    """HOST:PORT."""
+    is_tls: bool = False
+    key: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+    @classmethod
+    def of(cls, target: str, key: str | None = None) -> Self:
+        """`target` may start with http:// or https://. The BARDO_* variables supply the rest."""
+        scheme, _, address = target.rstrip("/").rpartition("://")
+        files = [os.environ.get(f"BARDO_TLS_{name}") or None for name in ("CA", "CERT", "KEY")]
+        key = (key or os.environ.get("BARDO_KEY") or "").strip() or None
+        if key and not (key.isascii() and key.isprintable()):
+            raise BadRequestError("the key has characters that no key has")
+        return cls(address, scheme == "https" or (not scheme and any(files)), key, *files)
+
+    @property
+    def url(self) -> str:
+        return f"{'https' if self.is_tls else 'http'}://{self.address}"
+
+    @property
+    def headers(self) -> dict[str, str]:
+        return {"authorization": f"Bearer {self.key}"} if self.key else {}
+
+    def channel(self, options: list[tuple[str, int]]) -> grpc.Channel:
+        if not self.is_tls:
+            return grpc.insecure_channel(self.address, options)
+        files = self.ca_file, self.key_file, self.cert_file
+        try:
+            pems = [Path(file).read_bytes() if file else None for file in files]
+        except OSError as error:
+            raise BadRequestError(f"cannot read {error.filename}: {error.strerror}") from None
+        return grpc.secure_channel(self.address, grpc.ssl_channel_credentials(*pems), options)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.is_tls:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                context.load_cert_chain(self.cert_file, self.key_file)
+        except OSError as error:
+            raise BadRequestError(f"cannot use the BARDO_TLS_* files: {error.strerror}") from None
+        return context
+
+    def __repr__(self) -> str:
+        return f"Endpoint({self.url!r})"  # without the key

@@ -1,0 +1,93 @@
+"""Backs up a data folder, and repairs one."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from gateway.disk import locked, replace_file, sync_path
+from gateway.errors import BadRequestError, GatewayError
+from gateway.events.timestamps import EARLIEST
+from gateway.ledger.embedded.folder import (
+    DATABASE_FILE,
+    JOURNAL_FOLDER,
+    MAINTENANCE_LOCK,
+    FolderLock,
+)
+from gateway.ledger.embedded.journal import intact_records, segment_numbers, segment_path
+from gateway.ledger.embedded.recovery import missing_segments, open_database
+from gateway.ledger.embedded.store import EmbeddedLedger
+from gateway.ledger.query import Aggregation, Count, Scope
+from gateway.ledger.tables import TABLES
+
+
+def back_up(folder: Path, destination: Path) -> int:
+    """Makes a data folder that holds all that was acknowledged by now. Returns its events.
+
+    A gateway may be running: it goes on committing to its journal, and only its loader waits.
+    """
+    _require_ledger(folder)
+    try:
+        if destination.exists() and (destination.is_file() or any(destination.iterdir())):
+            raise BadRequestError(f"{destination} exists already: name a new folder")
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=destination.parent, prefix=".backup-") as scratch:
+            events = _copy(folder, draft := Path(scratch) / "data")
+            draft.rename(destination)
+        sync_path(destination.parent)
+    except OSError as error:
+        raise GatewayError(f"cannot back up to {destination}: {error.strerror}") from None
+    return events
+
+
+def repair(folder: Path) -> list[str]:
+    """Keeps the journal's intact records, and sets the originals aside. Says what was lost."""
+    _require_ledger(folder)
+    journal, losses, lock = folder / JOURNAL_FOLDER, [], FolderLock(folder)
+    try:
+        database = open_database(folder)
+        loaded = database.loaded_segment()
+        database.close()
+        journal.mkdir(mode=0o700, exist_ok=True)
+        for number in missing_segments(journal, loaded):
+            replace_file(path := segment_path(journal, number), b"")
+            losses.append(f"{path} was missing: whatever it held is lost")
+        for path in (segment_path(journal, n) for n in segment_numbers(journal) if n > loaded):
+            kept = b"".join(intact_records(data := path.read_bytes()))
+            if lost := len(data) - len(kept):
+                replace_file(aside := path.with_suffix(f".damaged-{len(data)}"), data)
+                replace_file(path, kept)
+                losses.append(f"{path}: {lost:,} of {len(data):,} bytes are lost; it was {aside}")
+    except OSError as error:
+        raise GatewayError(f"cannot repair {folder}: {error.strerror}") from None
+    finally:
+        lock.release()
+    return losses
+
+
+def _require_ledger(folder: Path) -> None:
+    if not (folder / DATABASE_FILE).exists():
+        raise BadRequestError(f"{folder} has no ledger: name the gateway's folder with --data-dir")
+
+
+def _copy(folder: Path, copy: Path) -> int:
+    copy.mkdir(mode=0o700)
+    (journal := copy / JOURNAL_FOLDER).mkdir(mode=0o700)
+    with locked(folder / MAINTENANCE_LOCK):
+        for path in (*folder.glob(f"{DATABASE_FILE}*"), *folder.glob("*.json")):
+            if path.is_file():
+                shutil.copy(path, copy)
+        for number in segment_numbers(folder / JOURNAL_FOLDER):
+            shutil.copy(segment_path(folder / JOURNAL_FOLDER, number), journal)
+    ledger = EmbeddedLedger(copy)  # proves that it opens, and drops a record that was half written
+    try:
+        everything = Scope(EARLIEST, 2**62)
+        counts = ledger.aggregate(
+            [Aggregation(t, everything, {"n": Count()}) for t in TABLES.values()]
+        )
+    finally:
+        ledger.close()
+    for path in journal.glob("*.torn-at-*"):
+        path.unlink()
+    for path in (*copy.rglob("*"), copy):
+        sync_path(path)
+    return sum(int(row["n"]) for (row,) in counts)

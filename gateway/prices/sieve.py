@@ -1,0 +1,43 @@
+"""Rules out an unknown model in a microsecond, where trying each listed one takes a millisecond."""
+
+import re
+from collections.abc import Iterator
+from functools import cache
+
+from genai_prices import types
+from genai_prices.data import providers
+
+_COMPACT_DATE = r"-20\d{6}"  # genai-prices tries such a name under a second spelling
+
+
+def may_be_listed(model: str) -> bool:
+    """False only if no provider lists the name, which is in lower case."""
+    names, starts, pattern = _sieve()
+    return model in names or model.startswith(starts) or bool(pattern.search(model))
+
+
+@cache
+def _sieve() -> tuple[frozenset[str], tuple[str, ...], re.Pattern[str]]:
+    names, starts, patterns = set(), set(), {_COMPACT_DATE}
+    for clause in (c for p in providers for model in p.models for c in _leaves(model.match)):
+        if isinstance(clause, types.ClauseEquals):
+            names.add(clause.equals.lower())
+        elif isinstance(clause, types.ClauseStartsWith):
+            starts.add(clause.starts_with.lower())
+        elif isinstance(clause, types.ClauseContains):
+            patterns.add(re.escape(clause.contains.lower()))
+        elif isinstance(clause, types.ClauseEndsWith):
+            patterns.add(re.escape(clause.ends_with.lower()))
+        else:  # a kind that is new to us lets everything through
+            patterns.add(getattr(clause, "regex", ""))
+    return frozenset(names), tuple(starts), re.compile("|".join(f"(?:{p})" for p in patterns))
+
+
+def _leaves(clause: object) -> Iterator[object]:
+    if isinstance(clause, types.ClauseOr):
+        for part in clause.or_:
+            yield from _leaves(part)
+    elif isinstance(clause, types.ClauseAnd):
+        yield from _leaves(clause.and_[0])
+    else:
+        yield clause

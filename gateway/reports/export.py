@@ -1,0 +1,126 @@
+"""The ledger's rows as a file, made a piece at a time."""
+
+import io
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from datetime import UTC
+from decimal import Decimal
+from typing import Annotated, Literal
+
+import msgspec
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec import Meta
+from pyarrow import csv, parquet
+
+from gateway.events.timestamps import EARLIEST
+from gateway.ledger import Ledger
+from gateway.ledger.query import Scope
+from gateway.ledger.tables import TABLES
+from gateway.reports.periods import RangeQuery
+
+MEDIA_TYPES = {
+    "parquet": "application/vnd.apache.parquet",
+    "csv": "text/csv",
+    "jsonl": "application/x-ndjson",
+}
+
+_USD = pa.decimal128(28, 9)
+_NANO = pa.scalar(Decimal("1e-9"))
+_FORMULA = r"^(\s*[-=+@]|[\t\r\n])"
+_JSON = msgspec.json.Encoder(decimal_format="number")
+
+
+class ExportQuery(RangeQuery, kw_only=True, frozen=True):
+    """Without a range, everything."""
+
+    format: Literal["parquet", "csv", "jsonl"] = "jsonl"
+    table: Annotated[Literal["events", "analytics"], Meta(description="What to export.")] = "events"
+
+    def scope(self, now: float) -> Scope:
+        if self.period or self.start or self.end:
+            return Scope(*self.time_range(UTC, now), self.tenant)
+        return Scope(EARLIEST, 2**62, self.tenant)
+
+
+def export(ledger: Ledger, query: ExportQuery, scope: Scope) -> Generator[bytes, None, None]:
+    table = TABLES[query.table]
+    schema = _in_users_terms(pa.RecordBatch.from_pylist([], table.schema)).schema
+    with closing(ledger.scan(table, scope)) as stored:
+        batches = map(_in_users_terms, stored)
+        if query.format == "parquet":
+            yield from _parquet(schema, batches)
+        elif query.format == "csv":
+            # The mark makes Excel read UTF-8.
+            yield b"\xef\xbb\xbf" + ",".join(schema.names).encode() + b"\n"
+            yield from map(_csv, batches)
+        else:
+            yield from map(_json_lines, batches)
+
+
+def _in_users_terms(rows: pa.RecordBatch) -> pa.RecordBatch:
+    """Named as an event's fields are, so that `send` can read an export back."""
+    columns = {}
+    for name, column in zip(rows.schema.names, rows.columns, strict=True):
+        if name.endswith("_nanos"):
+            usd = pc.multiply(column.cast(pa.decimal128(19)), _NANO).cast(_USD)
+            columns[name.replace("_nanos", "_usd")] = usd
+        else:
+            columns[name] = (
+                column.cast(pa.timestamp("ms", "UTC")) if name == "timestamp" else column
+            )
+    if "naive_cost_usd" in columns:
+        is_hit = pc.equal(rows["type"], "CacheHit")
+        columns["savings_usd"] = pc.if_else(is_hit, columns["naive_cost_usd"], None)
+        is_unknown = pc.equal(rows["cost_source"], "unpriced").fill_null(False)
+        for name in ("cost_usd", "spread_usd", "naive_cost_usd"):
+            is_blank = pc.and_(is_unknown, pc.equal(rows[name.replace("_usd", "_nanos")], 0))
+            columns[name] = pc.if_else(is_blank, None, columns[name])
+    return pa.record_batch(columns)
+
+
+def _parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+    sink = _Pipe()
+    with parquet.ParquetWriter(sink, schema, compression="zstd") as writer:
+        for rows in batches:
+            writer.write_batch(rows)
+            yield sink.drain()
+    yield sink.drain()
+
+
+def _csv(rows: pa.RecordBatch) -> bytes:
+    inert = [
+        pc.replace_substring_regex(column, _FORMULA, r"'\1")
+        if column.type == pa.string()
+        else column
+        for column in rows.columns
+    ]
+    sink = pa.BufferOutputStream()
+    csv.write_csv(
+        pa.record_batch(inert, rows.schema.names), sink, csv.WriteOptions(include_header=False)
+    )
+    return bytes(sink.getvalue())
+
+
+def _json_lines(rows: pa.RecordBatch) -> bytes:
+    used = rows.select([n for n in rows.schema.names if rows[n].null_count < rows.num_rows])
+    return _JSON.encode_lines(
+        {name: value for name, value in row.items() if value is not None}
+        for row in used.to_pylist()
+    )
+
+
+class _Pipe(io.RawIOBase):
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        self._pieces.append(bytes(data))
+        return len(data)
+
+    def drain(self) -> bytes:
+        pieces, self._pieces = self._pieces, []
+        return b"".join(pieces)
