@@ -11,8 +11,10 @@ from dataclasses import dataclass
 
 from gateway.access.keyring import Keyring
 from gateway.address import Address
-from gateway.api import analytics, export, home, live, status
+from gateway.api import analytics, budgets, export, home, live, status
 from gateway.api.openapi import with_openapi
+from gateway.budgets.gauges import watch_budgets
+from gateway.budgets.stops import Stops
 from gateway.clock import Clock
 from gateway.config import Config
 from gateway.errors import ShuttingDownError, StartupError, StorageError
@@ -37,6 +39,9 @@ from gateway.pipeline.intake import Commit, Pipeline
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.submission import Source
 from gateway.prices import PriceBook, Rates
+from gateway.proxy.front import Proxy
+from gateway.proxy.messages import Upstream
+from gateway.proxy.recorder import Recorder
 from gateway.receivers import analytics_v2, atlasburn, golem_grpc, golem_json, provider_usage
 from gateway.receivers.otlp import OtlpReceiver
 from gateway.reports.usage import active_today
@@ -118,6 +123,13 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         )
         observers: list[Observer] = [metrics.observe, fabric.publish]
         observers += _start_exporters(stack, config, targets, metrics, clock)
+        stops = Stops(
+            [entry.budget for entry in config.budgets], open_records(config, "suspensions"), clock
+        )
+        if config.budgets:
+            await asyncio.to_thread(stops.spending.load, ledger)
+            observers.append(stops.observe)
+            stack.enter_context(repeating("budgets", 1, stops.latch))
         committer = Committer(ledger, _pricer(config), observers, monitor, clock)
         installations = AnalyticsMetrics(metrics.store, clock)
         installations.note_active(
@@ -130,6 +142,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         pipeline = Pipeline(commits, monitor, config.limits.queue_events, config.limits.queue_bytes)
         stack.push_async_callback(pipeline.drain)
         _watch_parts(metrics.store, config, pipeline, ledger, fabric)
+        watch_budgets(metrics.store, stops)
 
         def check_ready() -> None:
             if pipeline.closing:
@@ -147,7 +160,17 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             for address in config.listeners
         )
         subscribers = live.LiveEvents(fabric, grpc_port.stalled_seconds)
+        proxy = Proxy(
+            _upstreams(config),
+            config.proxy.silence_seconds,
+            stops,
+            Recorder(pipeline, metrics.store),
+            metrics.store,
+            clock,
+        )
         routes = [
+            *proxy.routes(),
+            *budgets.routes(stops),
             *otlp.routes(),
             *provider_usage.routes(pipeline),
             *atlasburn.routes(pipeline),
@@ -180,6 +203,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         finally:
             # While the servers still run, so that every batch that was let in gets its answer.
             await grpc.set_serving(False)
+            await proxy.close(config.proxy.shutdown_seconds)
             await pipeline.drain()
             fabric.close()
 
@@ -206,6 +230,16 @@ def _start_exporters(
 def _tls(config: Config) -> Tls | None:
     files = config.tls
     return Tls(files.cert_file, files.key_file, files.client_ca_file) if files else None
+
+
+def _upstreams(config: Config) -> dict[str, Upstream]:
+    upstreams = {}
+    for name, entry in config.proxy.upstreams.items():
+        provider = entry.provider or name
+        # Mistral gives usage unasked, and refuses members that it does not know.
+        asks = provider != "mistral" if entry.include_usage is None else entry.include_usage
+        upstreams[name] = Upstream(entry.url, provider, asks)
+    return upstreams
 
 
 def _pricer(config: Config) -> Pricer:

@@ -1,23 +1,58 @@
 """Settings: flags override BARDO_* variables, which override the TOML file."""
 
 import tomllib
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from gateway.address import DEFAULT_GRPC, DEFAULT_HTTP, Address
-from gateway.errors import StartupError
+from gateway.budgets.rules import Budget, Mode, Who
+from gateway.errors import BadRequestError, StartupError
 from gateway.logs import LogFormat
+from gateway.money import to_nanos
+from gateway.reports.periods import Period, parse_zone
 
 _HostPort = Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))]
 _SpreadPct = Annotated[float, Field(ge=0, le=1000)]
+_Name = Annotated[str, Field(min_length=1, max_length=256)]
+_PERIOD_DAYS = {"hour": 1, "day": 1, "week": 7, "month": 31}
 _Rate = Annotated[float, Field(ge=0, le=1e6)]
 _LogLevel = Annotated[
     Literal["debug", "info", "warning", "error"], BeforeValidator(lambda level: str(level).lower())
 ]
+
+
+def _known_zone(name: str) -> str:
+    try:
+        parse_zone(name)
+    except BadRequestError as error:
+        raise ValueError(str(error)) from None
+    return name
+
+
+def _base_url(url: str) -> str:
+    parts = urlsplit(url)
+    if (
+        parts.scheme not in ("http", "https")
+        or not parts.hostname
+        or parts.port == 0
+        or set(url) & set("@?# ")
+    ):
+        raise ValueError("write it as https://HOST[:PORT][/PATH], without a user or a query")
+    return url.rstrip("/")
 
 
 class _Section(BaseModel):
@@ -58,6 +93,37 @@ class Traces(_Section):
     max_calls_per_second: Annotated[float, Field(gt=0)] = 200
 
 
+class BudgetConfig(_Section):
+    name: _Name | None = None
+    tenant: _Name | None = None
+    golem_id: _Name | None = None
+    feature_id: _Name | None = None
+    period: Period
+    tz: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    limit_usd: Annotated[float, Field(ge=1e-9, le=1e9)]
+    mode: Mode = "alert"
+
+    @property
+    def budget(self) -> Budget:
+        who = Who(self.tenant, self.golem_id, self.feature_id)
+        name = self.name or f"{who}:{self.period}:{self.mode}"
+        return Budget(
+            name, who, self.period, parse_zone(self.tz), to_nanos(self.limit_usd), self.mode
+        )
+
+
+class UpstreamConfig(_Section):
+    url: Annotated[str, AfterValidator(_base_url)]
+    provider: _Name | None = None
+    include_usage: bool | None = None
+
+
+class ProxyConfig(_Section):
+    upstreams: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")], UpstreamConfig] = {}
+    silence_seconds: Annotated[float, Field(gt=0)] = 900
+    shutdown_seconds: Annotated[float, Field(ge=0)] = 15
+
+
 class Config(_Section):
     data_dir: Path = Path("bardo-data")
     grpc: _HostPort = DEFAULT_GRPC
@@ -75,7 +141,19 @@ class Config(_Section):
     spread_pct: _SpreadPct = 0
     tenants: dict[str, TenantConfig] = {}
     prices: dict[str, Price] = {}
+    budgets: Annotated[tuple[BudgetConfig, ...], Field(max_length=1000)] = ()
+    proxy: ProxyConfig = ProxyConfig()
     limits: Limits = Limits()
+
+    @model_validator(mode="after")
+    def _check_budgets(self) -> Self:
+        for name, count in Counter(entry.budget.name for entry in self.budgets).items():
+            if count > 1:
+                raise ValueError(f"{count} budgets are called {name}: give each a `name`")
+        longest = max((_PERIOD_DAYS[entry.period] for entry in self.budgets), default=0)
+        if self.retention_days and self.retention_days <= longest:
+            raise ValueError(f"retention_days must be over {longest}, for the longest budget")
+        return self
 
     @property
     def listeners(self) -> tuple[Address, Address]:
@@ -100,13 +178,18 @@ def load_config(file: Path | None = None, **flags: object) -> Config:
     try:
         return Config.model_validate(values)
     except ValidationError as error:
-        problems = [
-            f"unknown key {'.'.join(map(str, problem['loc']))}"
-            if problem["type"] == "extra_forbidden"
-            else f"{'.'.join(map(str, problem['loc']))}: {problem['msg'].removeprefix('Value error, ')}"
-            for problem in error.errors()
-        ]
-        raise StartupError(f"bad configuration: {'; '.join(problems)}") from None
+        problems = "; ".join(map(_explain, error.errors()))
+        raise StartupError(f"bad configuration: {problems}") from None
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    key, cause = (
+        ".".join(map(str, problem["loc"])),
+        str(problem["msg"]).removeprefix("Value error, "),
+    )
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key {key}"
+    return f"{key}: {cause}" if key else cause
 
 
 def _overlay(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -43,6 +43,10 @@ class UnsupportedMediaError(GatewayError):
     code, http_status, grpc_status = "unsupported_media_type", 415, "INVALID_ARGUMENT"
 
 
+class UpstreamError(GatewayError):
+    code, http_status, grpc_status = "upstream_failed", 502, "UNAVAILABLE"
+
+
 class RetryableError(GatewayError):
     """Nothing of the request was counted, and the same request may succeed later."""
 

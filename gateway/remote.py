@@ -23,7 +23,7 @@ _OPTIONS = [
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.max_reconnect_backoff_ms", 2000),
 ]
-_TRANSIENT = (
+TRANSIENT = (
     grpc.StatusCode.UNAVAILABLE,
     grpc.StatusCode.DEADLINE_EXCEEDED,
     grpc.StatusCode.CANCELLED,
@@ -84,7 +84,7 @@ class Remote:
 
     def _pause_or_raise(self, error: grpc.RpcError, give_up: float) -> None:
         hint = retry_hint(error)
-        if error.code() not in _TRANSIENT or (hint is not None and time.monotonic() >= give_up):
+        if error.code() not in TRANSIENT or (hint is not None and time.monotonic() >= give_up):
             raise GatewayError(f"the gateway at {self._address} says: {error.details()}") from None
         if (hint is None and not self._reached) or time.monotonic() >= give_up:
             raise GatewayError(

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import data, keys, send, serve, spend, tail
+from gateway.cli import budgets, data, keys, send, serve, spend, tail
 from gateway.errors import GatewayError
 from gateway.text import printable
 from gateway.version import __version__
@@ -31,6 +31,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(keys.keys, name="keys")
+app.add_typer(budgets.budgets, name="budgets")
 
 
 def _show_version(wanted: bool) -> None:

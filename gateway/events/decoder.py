@@ -6,7 +6,7 @@ decode of the whole would fill ninety columns for every event.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ptars
@@ -33,6 +33,7 @@ class EncodedEvents(NamedTuple):
 
     request: bytes
     size: int
+    from_instrumentation: bool
 
 
 def _shallow_schema() -> FileDescriptor:
@@ -54,7 +55,8 @@ _SHALLOW_REQUEST = message_factory.GetMessageClass(_SCHEMA.message_types_by_name
 
 def count_events(request: bytes) -> EncodedEvents:
     try:
-        return EncodedEvents(request, len(_split(request)))
+        shallow: Any = _SHALLOW_REQUEST.FromString(request)
+        return EncodedEvents(request, len(shallow.events), shallow.from_instrumentation)
     except DecodeError:
         raise BadRequestError("the request is not a valid PublishRequest message") from None
 

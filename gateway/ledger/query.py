@@ -18,12 +18,12 @@ class Scope(NamedTuple):
     end: int
     """Unix milliseconds; excluded."""
     tenant: str | None = None
-    equal: Mapping[str, str] = {}
-    """Further columns, and the value that each must have."""
+    among: Mapping[str, Sequence[str]] = {}
+    """Further columns, and the values that each may have."""
 
     @property
-    def required(self) -> dict[str, str]:
-        return {**self.equal, **({} if self.tenant is None else {"tenant_id": self.tenant})}
+    def required(self) -> dict[str, Sequence[str]]:
+        return {**self.among, **({} if self.tenant is None else {"tenant_id": [self.tenant]})}
 
 
 class Sum(NamedTuple):

@@ -6,9 +6,10 @@ from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Scope, T
 def scope_condition(scope: Scope) -> tuple[str, dict[str, object]]:
     condition = "timestamp >= $start AND timestamp < $end"
     parameters: dict[str, object] = {"start": scope.start, "end": scope.end}
-    for column, value in scope.required.items():
-        condition += f" AND {column} = ${column}"
-        parameters[column] = value
+    for column, values in scope.required.items():
+        named = {f"{column}_{rank}": value for rank, value in enumerate(values)}
+        condition += f" AND {column} IN ({', '.join(f'${name}' for name in named)})"
+        parameters.update(named)
     return condition, parameters
 
 

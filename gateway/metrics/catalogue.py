@@ -29,6 +29,7 @@ BY_STEP = OpenLabels(
     dict.fromkeys(("module", "owner_module", "execution_kind", "loop_stage", "outcome"), UNKNOWN),
     1000,
 )
+BY_BUDGET = OpenLabels(dict.fromkeys(("budget", "tenant", "mode"), UNKNOWN), 1000)
 BY_PHASE = OpenLabels({"phase": UNKNOWN, "outcome": UNKNOWN}, 100)
 
 CACHE_LAYER = {"cache_layer": (SEMANTIC_CACHE, HASH_CACHE, OTHER)}
@@ -119,6 +120,16 @@ SPREAD_PCT_CONFIGURED = Metric(
 )
 BATCH_SAVINGS = _usd("bardo_batch_api_savings_usd", "What batch APIs saved, in USD.", BY_TENANT)
 DIEM_CREDITS = Metric("bardo_diem_credits_consumed", "counter", "DIEM credits used.", BY_TENANT)
+
+# Budgets
+
+BUDGET_SPEND = Metric(
+    "bardo_budget_spend_usd", "gauge", "Spend in each budget's current period, in USD.", BY_BUDGET
+)
+BUDGET_LIMIT = Metric("bardo_budget_limit_usd", "gauge", "Each budget's limit, in USD.", BY_BUDGET)
+BUDGET_BLOCKING = Metric(
+    "bardo_budget_blocking", "gauge", "1 while a budget stops calls, else 0.", BY_BUDGET
+)
 
 # Calls
 
@@ -267,6 +278,17 @@ EXPORT_DROPPED = Metric(
     "counter",
     "Calls left untraced, and requests not forwarded, because of a rate limit or a full queue.",
     fixed={"signal": ("traces", "forwarded")},
+)
+PROXY_CALLS = Metric(
+    "bardo_gateway_proxy_requests_total",
+    "counter",
+    "Requests that the proxy relayed, that a budget blocked, or whose upstream gave no reply.",
+    fixed={"outcome": ("relayed", "blocked", "failed")},
+)
+PROXY_UNRECORDED = Metric(
+    "bardo_gateway_proxy_unrecorded_events_total",
+    "counter",
+    "Events of proxied calls that never reached the ledger.",
 )
 UNPRICED = Metric(
     "bardo_gateway_unpriced_events_total",

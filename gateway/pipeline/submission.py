@@ -23,6 +23,8 @@ class Source(StrEnum):
     USAGE = "usage"
     ANALYTICS = "analytics"
     ATLASBURN = "atlasburn"
+    PROXY = "proxy"
+    INSTRUMENTATION = "instrumentation"
 
 
 GOLEM_SOURCES = (Source.GRPC, Source.HTTP)

@@ -7,10 +7,12 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class PublishRequest(_message.Message):
-    __slots__ = ("events",)
+    __slots__ = ("events", "from_instrumentation")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
+    FROM_INSTRUMENTATION_FIELD_NUMBER: _ClassVar[int]
     events: _containers.RepeatedCompositeFieldContainer[GolemEvent]
-    def __init__(self, events: _Optional[_Iterable[_Union[GolemEvent, _Mapping]]] = ...) -> None: ...
+    from_instrumentation: bool
+    def __init__(self, events: _Optional[_Iterable[_Union[GolemEvent, _Mapping]]] = ..., from_instrumentation: _Optional[bool] = ...) -> None: ...
 
 class PublishAnalyticsRequest(_message.Message):
     __slots__ = ("events",)

@@ -12,7 +12,9 @@ from gateway.transport.grpc_server import Context, Rpc
 
 def rpcs(pipeline: Pipeline) -> list[Rpc]:
     async def publish(request: bytes, _: Context, caller: Caller) -> bytes:
-        submission = Submission(count_events(request), Source.GRPC, len(request), caller)
+        events = count_events(request)
+        source = Source.INSTRUMENTATION if events.from_instrumentation else Source.GRPC
+        submission = Submission(events, source, len(request), caller)
         return to_publish_response(await pipeline.publish(submission)).SerializeToString()
 
     async def stream(requests: AsyncIterator[bytes], context: Context, caller: Caller) -> None:

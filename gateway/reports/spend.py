@@ -29,7 +29,7 @@ MAX_ROWS = 10_000
 MAX_QUARTER_HOURS = 150_000  # over four years without a quiet quarter of an hour
 
 # Every time zone in use is a whole number of these from UTC.
-_QUARTER_HOUR = TimeBucket(900_000)
+QUARTER_HOUR = TimeBucket(900_000)
 _GROUP_COLUMNS = {name: f"{name}_id" for name in ("tenant", "golem", "strategy", "feature")}
 
 _END, _HIT = "type = 'InferenceEnd'", "type = 'CacheHit'"
@@ -88,7 +88,7 @@ def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
         breakdown(_REQUEST, strategy_id="strategy_id"),
     ]
     if by_time := query.group_by in ("hour", "day"):
-        quarters = breakdown(_REQUEST, key=_QUARTER_HOUR)
+        quarters = breakdown(_REQUEST, key=QUARTER_HOUR)
         queries.append(replace(quarters, largest_first=(), limit=MAX_QUARTER_HOURS + 1))
     elif query.group_by:
         queries.append(breakdown(_REQUEST, key=_GROUP_COLUMNS.get(query.group_by, query.group_by)))

@@ -38,7 +38,7 @@ _DAILY: dict[str, Measure] = {
 
 
 def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> types.UsageReport:
-    only = {"session_id": query.session_id} if query.session_id else {}
+    only = {"session_id": [query.session_id]} if query.session_id else {}
     scope = Scope(*query.time_range(UTC, now), query.tenant, only)
 
     def by(*keys: str, where: str | None = None) -> Aggregation:

@@ -57,8 +57,8 @@ class Snapshot:
         if scope:
             time = ColumnExpression("timestamp")
             found = found.filter(time >= Constant(scope.start)).filter(time < Constant(scope.end))
-            for column, value in scope.required.items():
-                found = found.filter(ColumnExpression(column) == Constant(value))
+            for column, values in scope.required.items():
+                found = found.filter(ColumnExpression(column).isin(*map(Constant, values)))
         reader: pa.RecordBatchReader = found.select(*columns).to_arrow_reader(rows)
         yield from reader
 

@@ -1,0 +1,38 @@
+"""What a budget is, and whose calls it covers."""
+
+from datetime import tzinfo
+from typing import Literal, NamedTuple
+
+from gateway.reports.periods import Period
+
+Mode = Literal["alert", "soft_stop", "hard_stop"]
+
+
+class Who(NamedTuple):
+    """A caller, or the callers that a budget or a suspension covers: there, None means any."""
+
+    tenant_id: str | None = None
+    golem_id: str | None = None
+    feature_id: str | None = None
+
+    def and_wider(self) -> set["Who"]:
+        """Every selection that covers this caller."""
+        return {
+            Who(tenant, golem, feature)
+            for tenant in (self.tenant_id, None)
+            for golem in (self.golem_id, None)
+            for feature in (self.feature_id, None)
+        }
+
+    def __str__(self) -> str:
+        parts = zip(("", "golem=", "feature="), self, strict=True)
+        return "/".join(f"{label}{value}" for label, value in parts if value) or "all"
+
+
+class Budget(NamedTuple):
+    name: str
+    who: Who
+    period: Period
+    zone: tzinfo
+    limit_nanos: int
+    mode: Mode

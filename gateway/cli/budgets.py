@@ -1,0 +1,88 @@
+"""`bardo-gateway budgets`."""
+
+import json
+from typing import Annotated
+
+from typer import Option, Typer
+
+from gateway.address import DEFAULT_HTTP
+from gateway.cli.options import HttpTarget, Key
+from gateway.cli.table import aligned, usd
+from gateway.text import printable
+
+budgets = Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Show budgets; suspend and resume callers."
+)
+_Name = Annotated[str | None, Option(metavar="NAME")]
+
+
+@budgets.command("list")
+def list_budgets(
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    http: HttpTarget = DEFAULT_HTTP,
+    key: Key = None,
+) -> None:
+    """Show each budget's spend and status, and who is suspended."""
+    _show(_ask(http, key, ""), as_json=as_json)
+
+
+@budgets.command()
+def suspend(
+    tenant: _Name = None,
+    golem: _Name = None,
+    feature: _Name = None,
+    reason: Annotated[str | None, Option(help="Shown to the callers.")] = None,
+    http: HttpTarget = DEFAULT_HTTP,
+    key: Key = None,
+) -> None:
+    """Stop the calls that match all that you name, until you resume them.
+
+    \b
+    Example:
+      bardo-gateway budgets suspend --tenant acme --golem ember --reason "stuck in a loop"
+    """
+    body = {"tenant_id": tenant, "golem_id": golem, "feature_id": feature, "reason": reason}
+    _show(_ask(http, key, "/suspend", body))
+
+
+@budgets.command()
+def resume(
+    tenant: _Name = None,
+    golem: _Name = None,
+    feature: _Name = None,
+    http: HttpTarget = DEFAULT_HTTP,
+    key: Key = None,
+) -> None:
+    """Lift a suspension or a hard stop. Name what it names."""
+    _show(
+        _ask(http, key, "/resume", {"tenant_id": tenant, "golem_id": golem, "feature_id": feature})
+    )
+
+
+def _ask(http: str, key: str | None, action: str, body: object = None) -> bytes:
+    from gateway.cli.http import fetch
+    from gateway.endpoint import Endpoint
+
+    return fetch(Endpoint.of(http, key), f"/v1/budgets{action}", {}, body)
+
+
+def _show(reply: bytes, *, as_json: bool = False) -> None:
+    overview = json.loads(reply)
+    if as_json:
+        print(json.dumps(overview, indent=2))
+        return
+    rows = [
+        (
+            b["name"],
+            b["status"],
+            usd(b["spend_usd"]),
+            usd(b["limit_usd"]),
+            f"{b['spend_usd'] / b['limit_usd']:.0%}",
+        )
+        for b in overview["budgets"]
+    ]
+    header = ("budget", "status", "spend", "limit", "used")
+    print("\n".join(aligned([header, *rows], 2)) if rows else "No budgets are configured.")
+    for held in overview["suspensions"]:
+        named = " ".join(f"{k.removesuffix('_id')}={v}" for k, v in held.items() if v)
+        print(f"Suspended by an admin: {printable(named)}")

@@ -1,0 +1,28 @@
+"""Whose calls these are: set for a block, and followed into asyncio tasks."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from types import MappingProxyType
+
+current: ContextVar[Mapping[str, str]] = ContextVar("attribution", default=MappingProxyType({}))
+
+
+@contextmanager
+def attribution(
+    *,
+    golem_id: str | None = None,
+    strategy_id: str | None = None,
+    feature_id: str | None = None,
+    subsystem: str | None = None,
+    tenant_id: str | None = None,
+) -> Iterator[None]:
+    """Events of the block get these, unless they have their own. Blocks nest."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    token = current.set({**current.get(), **given})
+    try:
+        yield
+    finally:
+        # A generator can be closed in another context than it was started in.
+        with suppress(ValueError):
+            current.reset(token)

@@ -1,0 +1,147 @@
+"""One call, from its start to its end or error."""
+
+import logging
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, Token
+from typing import Any, Self
+
+from msgspec.structs import asdict
+
+from gateway.clock import Clock
+from gateway.events import (
+    CacheHit,
+    GolemEvent,
+    InferenceEnd,
+    InferenceError,
+    InferenceStart,
+    InferenceToken,
+)
+from gateway.events.schema import FIELDS
+
+log = logging.getLogger("gateway.client")
+
+_PROGRESS_SECONDS = 1
+_HISTORY_COMPRESSION = 5
+
+open_call: ContextVar["Call | None"] = ContextVar("call", default=None)
+
+
+class Call:
+    """Use it in `with` or `async with`. The block's exceptions pass through unchanged."""
+
+    def __init__(
+        self,
+        emit: Callable[[GolemEvent], object],
+        fields: Mapping[str, Any],
+        timer: Clock = time.perf_counter,
+    ) -> None:
+        self._emit = emit
+        self._timer = timer
+        self._fields: dict[str, Any] = {"request_id": str(uuid.uuid4())}
+        self._outcome: type[GolemEvent] = InferenceEnd
+        self._began = timer()
+        self._progress_at = -float("inf")
+        self._tokens = 0
+        self._layers: list[tuple[float, float]] = []
+        self._captured: list[GolemEvent] | None = []
+        self._token: Token[Call | None] | None = None
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:  # noqa: ANN401
+        """Any of InferenceEnd's fields: `input_tokens`, `output_tokens`, `cost_usd` and so on."""
+        if unknown := fields.keys() - FIELDS.keys():
+            log.warning("events have no field %s", ", ".join(sorted(unknown)))
+        self._fields |= {name: value for name, value in fields.items() if value is not None}
+
+    def cache_hit(self, cache_layer: str, **fields: Any) -> None:  # noqa: ANN401
+        """A cache answered: the call ends as a CacheHit."""
+        self._outcome = CacheHit
+        self.set(cache_layer=cache_layer, **fields)
+
+    def tokens(self, count: int = 1) -> None:
+        """More output has arrived. Subscribers hear of it once a second at most."""
+        now = self._timer()
+        with suppress(TypeError):
+            self._tokens += count
+        self._fields.setdefault("time_to_first_token_ms", (now - self._began) * 1000)
+        if now - self._progress_at >= _PROGRESS_SECONDS:
+            self._progress_at = now
+            self._send(
+                InferenceToken, self._fields | {"token_count": self._tokens, "event_id": None}
+            )
+
+    @contextmanager
+    def layer(self, number: int) -> Iterator[None]:
+        """Times one of the layers 1 to 8. They may overlap, and one may run twice."""
+        began = self._timer()
+        try:
+            yield
+        finally:
+            ended, name = self._timer(), f"l{number}_ms"
+            self.set(**{name: self._fields.get(name, 0) + (ended - began) * 1000})
+            if number != _HISTORY_COMPRESSION:
+                self._layers.append((began, ended))
+
+    def adopt(self, events: list[GolemEvent]) -> bool:
+        """Takes what instrumentation saw within the block, so that it does not count twice."""
+        if self._captured is not None:
+            self._captured += events
+        return self._captured is not None
+
+    def __enter__(self) -> Self:
+        self._began, self._token = self._timer(), open_call.set(self)
+        self._send(InferenceStart, self._fields | {"event_id": None})
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(ValueError, TypeError, RuntimeError):  # as when it ends in another context
+            open_call.reset(self._token)  # type: ignore[arg-type]
+        captured, self._captured = self._captured or [], None
+        fields = {"latency_ms": (self._timer() - self._began) * 1000} | self._fields
+        if self._layers:
+            fields.setdefault("pipeline_ms", _covered(self._layers) * 1000)
+        ends = [
+            e
+            for e in captured
+            if isinstance(e, InferenceEnd) and e.purpose in (None, fields.get("purpose"))
+        ]
+        if ends and self._outcome is InferenceEnd:
+            captured = [event for event in captured if event is not ends[-1]]
+            seen = {name: value for name, value in asdict(ends[-1]).items() if value is not None}
+            fields = seen | fields | {"model": seen.get("model") or fields.get("model")}
+        elif self._tokens and "output_tokens" not in fields:
+            guess = fields.get("estimated_input_tokens")
+            fields = {
+                "input_tokens": guess,
+                "output_tokens": self._tokens,
+                "estimated": True,
+            } | fields
+        for event in captured:
+            self._emit(event)
+        if kind is None or "output_tokens" in fields or "cost_usd" in fields:
+            self._send(
+                self._outcome, fields
+            )  # tokens that were used are charged, whatever followed
+        elif not any(isinstance(event, InferenceError) for event in captured):
+            self._send(InferenceError, fields | {"error_type": kind.__name__, "event_id": None})
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.__exit__(kind)
+
+    def _send(self, cls: type[GolemEvent], fields: Mapping[str, Any]) -> None:
+        self._emit(cls(**{name: fields[name] for name in cls.__struct_fields__ if name in fields}))
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The time during which at least one of them ran."""
+    total, reached = 0.0, -float("inf")
+    for began, ended in sorted(spans):
+        total += max(0, ended - max(began, reached))
+        reached = max(reached, ended)
+    return total

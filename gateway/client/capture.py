@@ -1,0 +1,98 @@
+"""Decides which HTTP requests are calls to a model, and reports those. Nothing here raises."""
+
+import logging
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gateway.client.call import open_call
+from gateway.client.client import Client
+from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call
+from gateway.usage.refusals import budget_refusal
+
+log = logging.getLogger("gateway.client")
+
+_PROVIDERS = {
+    r"(\w+\.)?api\.openai\.com": "openai",
+    r"api\.anthropic\.com": "anthropic",
+    r".*\.(openai|cognitiveservices|services\.ai)\.azure\.com": "azure",
+    r"generativelanguage\.googleapis\.com": "gemini",
+    r"([\w-]+-)?aiplatform\.googleapis\.com": "vertex",
+    r"bedrock-runtime[\w.-]*\.amazonaws\.com": "bedrock",
+    r"api\.deepseek\.com": "deepseek",
+    r"api\.groq\.com": "groq",
+    r"api\.mistral\.ai": "mistral",
+    r"openrouter\.ai": "openrouter",
+    r"api\.x\.ai": "x-ai",
+}
+_OFFICIAL_CLIENT = re.compile(r"(OpenAI|Anthropic)\w*/Python")
+
+
+class Sighting(NamedTuple):
+    """A request, as any HTTP library can describe it."""
+
+    method: str
+    host: str
+    path: str
+    user_agent: str
+    body: object
+
+
+class Captured:
+    """One call that is under way."""
+
+    def __init__(self, client: Client, provider: str, request: Sighting) -> None:
+        self._client = client
+        self._provider = provider
+        self._path = request.path
+        # Taken now: a stream may well be read after its block has ended.
+        self._who, self._within = client.attribution, open_call.get()
+        body = (
+            request.body.encode(errors="replace") if isinstance(request.body, str) else request.body
+        )
+        known = {**self._who, "provider": provider}
+        self._exchange = Exchange(request.path, body if isinstance(body, bytes) else b"", known)
+        self._is_ours = True
+        self.feed = self._exchange.feed
+
+    def refusal(self) -> tuple[dict[str, str], bytes] | None:
+        """The 429 to give in the provider's place, if a budget is spent. It waits for the gateway."""
+        if not (answer := self._client.gate.ask(self._who)).blocked:
+            return None
+        return budget_refusal(self._provider, self._path, answer.reason, answer.retry_after_seconds)
+
+    def begin(self, status: int, headers: Mapping[str, str], *, is_decoded: bool = False) -> None:
+        self._is_ours = METERED_HEADER not in headers
+        self._exchange.begin(status, "" if is_decoded else headers.get("content-encoding", ""))
+
+    def fail(self, error: BaseException) -> None:
+        """No response came. If the caller was the one to give up, the provider may still charge."""
+        self.finish(type(error).__name__ if isinstance(error, Exception) else None)
+
+    def finish(self, error_type: str | None = None) -> None:
+        events = self._exchange.finish(error_type) if self._is_ours else []
+        if not (self._within and self._within.adopt(events)):
+            for event in events:
+                self._client.emit(event, captured=self._within is None)
+
+
+class Capture:
+    def __init__(self, client: Client, hosts: Mapping[str, str], *, gate: bool) -> None:
+        self._client = client
+        self._hosts = {host.lower(): provider for host, provider in hosts.items()}
+        self.asks_gate = gate
+        self.is_on = True
+
+    def notice(self, request: Sighting) -> Captured | None:
+        if (
+            self.is_on
+            and is_model_call(request.method, request.path)
+            and (provider := self._provider(request))
+        ):
+            return Captured(self._client, provider, request)
+        return None
+
+    def _provider(self, request: Sighting) -> str | None:
+        known = (name for host, name in _PROVIDERS.items() if re.fullmatch(host, request.host))
+        official = _OFFICIAL_CLIENT.search(request.user_agent)
+        return self._hosts.get(request.host) or next(known, official and official[1].lower())

@@ -1,0 +1,68 @@
+"""Asks the gateway whether a budget is spent. Any failure lets the call through."""
+
+import http.client
+import json
+import logging
+from collections.abc import Mapping
+from contextlib import closing
+from typing import NamedTuple
+
+from gateway.clock import Clock
+from gateway.endpoint import Endpoint
+
+log = logging.getLogger("gateway.client")
+
+_TIMEOUT_SECONDS = 0.8
+_TRUST_SECONDS = 1
+_LEAVE_ALONE_SECONDS = 5
+_MAX_REMEMBERED = 1000
+_MEMBERS = {"tenant_id": "tenantId", "golem_id": "projectId", "feature_id": "featureId"}
+
+
+class Answer(NamedTuple):
+    blocked: bool = False
+    reason: str = ""
+    retry_after_seconds: int | None = None
+
+
+class BudgetGate:
+    def __init__(self, endpoint: Endpoint, clock: Clock) -> None:
+        self._endpoint = endpoint
+        self._clock = clock
+        self._answers: dict[tuple[str | None, ...], tuple[float, Answer]] = {}
+        self._failed_at = -float("inf")
+
+    def ask(self, who: Mapping[str, str]) -> Answer:
+        now = self._clock()
+        if 0 <= now - self._failed_at < _LEAVE_ALONE_SECONDS:
+            return Answer()
+        try:
+            key = tuple(map(who.get, _MEMBERS))
+            if (known := self._answers.get(key)) and 0 <= now - known[0] < _TRUST_SECONDS:
+                return known[1]
+            answer = self._post({member: who.get(name) for name, member in _MEMBERS.items()})
+        except Exception as error:
+            self._failed_at = now
+            log.warning("the budget gate gave no answer, so calls go ahead: %s", error)
+            return Answer()
+        if len(self._answers) >= _MAX_REMEMBERED:
+            self._answers.clear()
+        self._answers[key] = now, answer
+        return answer
+
+    def _post(self, question: Mapping[str, str | None]) -> Answer:
+        address, tls = self._endpoint.address, self._endpoint.tls_context()
+        with closing(
+            http.client.HTTPSConnection(address, timeout=_TIMEOUT_SECONDS, context=tls)
+            if tls
+            else http.client.HTTPConnection(address, timeout=_TIMEOUT_SECONDS)
+        ) as connection:
+            connection.request(
+                "POST", "/api/gate", json.dumps(question).encode(), self._endpoint.headers
+            )
+            if (reply := connection.getresponse()).status != 200:
+                raise ValueError(f"status {reply.status}")
+            verdict = json.loads(reply.read(2**16))
+        return Answer(
+            verdict["blocked"] is True, verdict["reason"] or "", verdict.get("retry_after_seconds")
+        )

@@ -1,0 +1,92 @@
+"""Wraps the transports of httpx and httpx2, on which `openai` and `anthropic` are built."""
+
+# ruff: noqa: ANN401
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterator
+from types import ModuleType
+from typing import Any
+
+from gateway.client.capture import Capture, Captured, Sighting
+
+Hook = tuple[type, str, Callable[..., Any]]
+
+
+class _Tap:
+    """Shows each chunk to the meter on its way to the caller."""
+
+    def __init__(self, stream: Any, call: Captured) -> None:
+        self._stream = stream
+        self._call = call
+
+    def __iter__(self) -> Iterator[bytes]:
+        for chunk in self._stream:
+            self._call.feed(chunk)
+            yield chunk
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        async for chunk in self._stream:
+            self._call.feed(chunk)
+            yield chunk
+
+    def close(self) -> None:
+        self._call.finish()
+        self._stream.close()
+
+    async def aclose(self) -> None:
+        self._call.finish()
+        await self._stream.aclose()
+
+    def __del__(self) -> None:
+        self._call.finish()
+
+
+def hooks(httpx: ModuleType, capture: Capture) -> list[Hook]:
+    send, send_async = (
+        httpx.HTTPTransport.handle_request,
+        httpx.AsyncHTTPTransport.handle_async_request,
+    )
+    # httpx checks a stream's class.
+    tap = type("Tap", (_Tap, httpx.SyncByteStream), {})
+    async_tap = type("AsyncTap", (_Tap, httpx.AsyncByteStream), {})
+
+    def notice(request: Any) -> Captured | None:
+        try:
+            body = request.content
+        except httpx.RequestNotRead:
+            body = None
+        agent = request.headers.get("user-agent", "")
+        return capture.notice(
+            Sighting(request.method, request.url.host, request.url.path, agent, body)
+        )
+
+    def tapped(response: Any, call: Captured, kind: type) -> Any:
+        call.begin(response.status_code, response.headers)
+        response.stream = kind(response.stream, call)
+        return response
+
+    def handle_request(transport: Any, request: Any) -> Any:
+        if (call := notice(request)) is None:
+            return send(transport, request)
+        if capture.asks_gate and (refusal := call.refusal()):
+            return httpx.Response(429, headers=refusal[0], content=refusal[1])
+        try:
+            return tapped(send(transport, request), call, tap)
+        except BaseException as error:
+            call.fail(error)
+            raise
+
+    async def handle_async_request(transport: Any, request: Any) -> Any:
+        if (call := notice(request)) is None:
+            return await send_async(transport, request)
+        if capture.asks_gate and (refusal := await asyncio.to_thread(call.refusal)):
+            return httpx.Response(429, headers=refusal[0], content=refusal[1])
+        try:
+            return tapped(await send_async(transport, request), call, async_tap)
+        except BaseException as error:
+            call.fail(error)
+            raise
+
+    return [
+        (httpx.HTTPTransport, "handle_request", handle_request),
+        (httpx.AsyncHTTPTransport, "handle_async_request", handle_async_request),
+    ]

@@ -1,0 +1,60 @@
+"""Turns capturing on and off."""
+
+from collections.abc import Mapping
+from functools import wraps
+from importlib import import_module
+from typing import Self
+
+from gateway.client import httpx_hooks, urllib3_hooks
+from gateway.client.capture import Capture
+from gateway.client.client import Client
+
+_LIBRARIES = {"httpx": httpx_hooks, "httpx2": httpx_hooks, "urllib3": urllib3_hooks}
+_active: list["Instrumentation"] = []  # patches are global by nature
+
+
+class Instrumentation:
+    """What `instrument` returns. Leaving it as a `with` block undoes it."""
+
+    def __init__(self, client: Client | None, hosts: Mapping[str, str], gate: bool) -> None:
+        self.client = client or Client()
+        self._owns_client = client is None
+        self._capture = Capture(self.client, hosts, gate=gate)
+        self._patches: list[tuple[type, str, object, object]] = []
+        for name, wrapper in _LIBRARIES.items():
+            try:
+                hooks = wrapper.hooks(import_module(name), self._capture)
+            except (ImportError, AttributeError):
+                continue
+            for cls, method, hook in hooks:
+                original = getattr(cls, method)
+                setattr(cls, method, wraps(original)(hook))
+                self._patches.append((cls, method, original, hook))
+
+    def undo(self) -> None:
+        self._capture.is_on = False
+        for cls, method, original, hook in self._patches:
+            if getattr(cls, method) is hook:  # else another library has wrapped it since
+                setattr(cls, method, original)
+        if self._owns_client:
+            self.client.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.undo()
+
+
+def instrument(
+    client: Client | None = None, *, gate: bool = False, hosts: Mapping[str, str] | None = None
+) -> Instrumentation:
+    """Reports every call to a model that this process makes. A second use replaces the first.
+
+    With `gate`, a call whose budget is spent gets a 429 and is not sent. `hosts` names the provider
+    of further hosts.
+    """
+    while _active:
+        _active.pop().undo()
+    _active.append(Instrumentation(client, hosts or {}, gate))
+    return _active[-1]

@@ -1,0 +1,121 @@
+"""What of a request and of its reply passes the proxy."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+from urllib.parse import unquote
+
+import msgspec
+
+from gateway.access.keys import KEY_PATTERN
+from gateway.errors import BadRequestError
+from gateway.events.flat_json import load_item
+from gateway.usage.exchange import METERED_HEADER
+from gateway.usage.values import member
+
+RawHeaders = list[tuple[bytes, bytes]]
+
+_HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade".split()
+)
+_NOT_FORWARDED = _HOP_BY_HOP | {b"host", b"content-length", b"expect", b"accept-encoding"}
+# The upstream's word on its own origin must not pass for the gateway's.
+_NOT_RETURNED = _HOP_BY_HOP | {b"date", b"alt-svc", b"strict-transport-security"}
+_MAX_EVENT_BYTES = 2**16
+
+
+class Upstream(NamedTuple):
+    url: str
+    provider: str
+    include_usage: bool
+
+
+def target_url(upstream: Upstream, path: str, query: str) -> str:
+    """`path` is as it came, and starts with a slash."""
+    if ".." in unquote(path).replace("\\", "/").split("/"):
+        raise BadRequestError("the path may not climb out of the upstream's")
+    return f"{upstream.url}{path}?{query}" if query else f"{upstream.url}{path}"
+
+
+def forwarded_headers(headers: RawHeaders, *, may_compress: bool) -> list[tuple[str, str]]:
+    dropped = _NOT_FORWARDED | _named_by_connection(headers)
+    kept = [
+        (name.decode("latin-1"), text)
+        for name, value in headers
+        if name not in dropped
+        and not name.startswith(b"x-bardo-")
+        and not KEY_PATTERN.search(text := value.decode(errors="replace"))
+    ]
+    # Only what both the caller and the meter can read.
+    takes_gzip = may_compress and b"gzip" in dict(headers).get(b"accept-encoding", b"")
+    return [*kept, ("accept-encoding", "gzip" if takes_gzip else "identity")]
+
+
+def returned_headers(given: Iterable[tuple[bytes, bytes]], *, same_length: bool) -> RawHeaders:
+    headers = [(name.lower(), value) for name, value in given]
+    dropped = (
+        _NOT_RETURNED
+        | _named_by_connection(headers)
+        | (set() if same_length else {b"content-length"})
+    )
+    kept = [h for h in headers if h[0] not in dropped and not h[0].startswith(b"access-control-")]
+    if not dict(headers).get(b"content-type", b"").startswith((b"application/json", b"text/event")):
+        kept.append((b"content-security-policy", b"sandbox"))  # a page gets none of our origin
+    return [*kept, (METERED_HEADER.encode(), b"1")]
+
+
+def asking_for_usage(path: str, body: bytes) -> bytes | None:
+    """The body of a chat stream that does not ask for usage, changed to ask. Else None."""
+    if not path.rstrip("/").endswith("/completions") or b'"stream"' not in body:
+        return None
+    try:
+        members = msgspec.json.decode(body, type=dict[str, msgspec.Raw])  # the rest stays as it is
+        if msgspec.json.decode(members.get("stream", b"false")) is not True:
+            return None
+        options = (
+            msgspec.json.decode(members.get("stream_options", b"null"), type=dict | None) or {}
+        )
+    except (msgspec.MsgspecError, UnicodeError, RecursionError):
+        return None
+    if options.get("include_usage") is True:
+        return None
+    return msgspec.json.encode({**members, "stream_options": options | {"include_usage": True}})
+
+
+class UsageChunkFilter:
+    """Takes out the chunk that only the proxy asked for: many callers read `choices[0]` blindly.
+
+    It holds back no more than an unfinished line, which no caller could act on.
+    """
+
+    def __init__(self) -> None:
+        self._unfinished = b""
+        self._drops_blank = False
+
+    def feed(self, data: bytes) -> bytes:
+        *lines, self._unfinished = (self._unfinished + data).split(b"\n")
+        kept = []
+        for line in lines:
+            is_its_end = self._drops_blank and not line.strip()
+            self._drops_blank = _is_only_usage(line)
+            if not (self._drops_blank or is_its_end):
+                kept.append(line + b"\n")
+        if len(self._unfinished) > _MAX_EVENT_BYTES:
+            kept.append(self.finish())
+        return b"".join(kept)
+
+    def finish(self) -> bytes:
+        rest, self._unfinished = self._unfinished, b""
+        return rest
+
+
+def _is_only_usage(line: bytes) -> bool:
+    if not line.startswith(b"data:") or b'_tokens"' not in line:
+        return False
+    chunk = load_item(line[5:])
+    return bool(member(chunk, "usage")) and not (member(chunk, "choices") or member(chunk, "error"))
+
+
+def _named_by_connection(headers: RawHeaders) -> set[bytes]:
+    values = (value for name, value in headers if name == b"connection")
+    return {name.strip().lower() for value in values for name in value.split(b",")}

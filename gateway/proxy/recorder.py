@@ -1,0 +1,80 @@
+"""Takes the proxy's events to the pipeline, off the path of the calls."""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from gateway.errors import GatewayError, RetryableError
+from gateway.events import GolemEvent
+from gateway.logs import fields
+from gateway.metrics.catalogue import PROXY_UNRECORDED
+from gateway.metrics.store import MetricStore
+from gateway.pipeline.intake import Pipeline
+from gateway.pipeline.submission import Source, Submission
+
+log = logging.getLogger(__name__)
+
+MAX_WAITING_EVENTS = 50_000
+# A commit for each call would take the processor just as the caller's next one arrives.
+_LINGER_SECONDS = 0.05
+_EVENT_BYTES = 300
+
+
+class Recorder:
+    def __init__(self, pipeline: Pipeline, store: MetricStore) -> None:
+        self._pipeline = pipeline
+        self._store = store
+        self._waiting: list[GolemEvent] = []
+        self._hurry = asyncio.Event()
+        self._attempted = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._added = self._settled = 0
+
+    def record(self, events: list[GolemEvent]) -> None:
+        if len(self._waiting) >= MAX_WAITING_EVENTS:
+            self._lose(len(events), "too many are waiting for the ledger")
+        elif events:
+            self._waiting += events
+            self._added += len(events)
+            self._task = self._task or asyncio.create_task(self._commit_waiting())
+
+    async def catch_up(self, seconds: float) -> None:
+        """Waits, for that long at most, until the calls that have ended are in the ledger."""
+        target = self._added
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while self._settled < target:
+                    self._hurry.set()
+                    await self._attempted.wait()
+
+    async def close(self, seconds: float) -> None:
+        await self.catch_up(seconds)
+        if self._task:
+            self._task.cancel()
+        self._lose(len(self._waiting), "the gateway is stopping")
+
+    async def _commit_waiting(self) -> None:
+        while self._waiting:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._hurry.wait(), _LINGER_SECONDS)
+            self._hurry.clear()
+            events = list(self._waiting)
+            try:
+                submission = Submission(events, Source.PROXY, len(events) * _EVENT_BYTES)
+                if rejected := (await self._pipeline.publish(submission)).rejected:
+                    self._lose(len(rejected), rejected[0].reason)
+            except RetryableError as error:
+                await asyncio.sleep(error.retry_after_seconds)
+                continue
+            except GatewayError as error:
+                self._lose(len(events), str(error))
+            del self._waiting[: len(events)]
+            self._settled += len(events)
+            self._attempted.set()
+            self._attempted = asyncio.Event()
+        self._task = None
+
+    def _lose(self, events: int, cause: str) -> None:
+        if events:
+            self._store.count(PROXY_UNRECORDED, amount=events)
+            log.error("proxied calls went unrecorded", extra=fields(events=events, cause=cause))

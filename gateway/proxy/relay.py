@@ -1,0 +1,109 @@
+"""Sends one request upstream, and passes its reply on as it comes."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import aiohttp
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+from yarl import URL
+
+from gateway.errors import UpstreamError
+from gateway.logs import fields
+from gateway.proxy.messages import UsageChunkFilter, returned_headers
+from gateway.transport.routes import error_response
+from gateway.usage.exchange import Exchange
+
+log = logging.getLogger(__name__)
+
+_CONNECT_SECONDS = 10
+
+
+class Outbound(NamedTuple):
+    upstream: str
+    method: str
+    url: str
+    headers: list[tuple[str, str]]
+    body: bytes
+    hides_usage: bool
+    exchange: Exchange | None
+    """None if it is no call to a model."""
+
+
+def open_session(silence_seconds: float) -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0),  # the proxy bounds its calls itself
+        cookie_jar=aiohttp.DummyCookieJar(),  # or one caller's cookies would go out with another's
+        timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=silence_seconds),
+        skip_auto_headers=("accept", "user-agent", "content-type"),
+        auto_decompress=False,
+    )
+
+
+class Relay(Response):
+    def __init__(
+        self,
+        session: aiohttp.ClientSession,
+        request: Outbound,
+        on_end: Callable[["Relay", str | None], None],
+    ) -> None:
+        """`on_end` is told the type of the error, if the upstream gave no reply."""
+        self._session = session
+        self.request = request
+        self._on_end = on_end
+        self._task: asyncio.Task[None] | None = None
+
+    def cut_off(self) -> None:
+        if self._task:
+            self._task.cancel()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # The body has been read, so all that can still arrive is the caller's leaving.
+        leaving = asyncio.ensure_future(receive())
+        leaving.add_done_callback(lambda _: self.cut_off())
+        self._task = asyncio.create_task(self._relay(scope, receive, send))
+        try:
+            await asyncio.wait([self._task])
+        finally:
+            leaving.cancel()
+            self._task.cancel()
+            self._on_end(self, None)
+
+    async def _relay(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request, has_begun = self.request, False
+        try:
+            async with self._session.request(
+                request.method,
+                URL(request.url, encoded=True),
+                headers=request.headers,
+                data=request.body or None,
+                allow_redirects=False,
+            ) as reply:
+                has_begun = True
+                await self._pass_on(reply, send)
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            # Only its type: its text can quote the URL, and some providers take their key there.
+            cause = type(error).__name__
+            log.warning("an upstream failed", extra=fields(upstream=request.upstream, cause=cause))
+            if not has_begun:  # else the reply is left unfinished, which tells the caller
+                self._on_end(self, "timeout" if isinstance(error, TimeoutError) else "unreachable")
+                refusal = UpstreamError(f"upstream {request.upstream} gave no reply ({cause})")
+                await error_response(refusal)(scope, receive, send)
+
+    async def _pass_on(self, reply: aiohttp.ClientResponse, send: Send) -> None:
+        exchange, encoding = self.request.exchange, reply.headers.get("content-encoding", "")
+        is_plain_stream = reply.content_type == "text/event-stream" and not encoding
+        hider = UsageChunkFilter() if self.request.hides_usage and is_plain_stream else None
+        if exchange:
+            exchange.begin(reply.status, encoding)
+        headers = returned_headers(reply.raw_headers, same_length=hider is None)
+        await send({"type": "http.response.start", "status": reply.status, "headers": headers})
+        while chunk := await reply.content.readany():
+            if exchange:
+                exchange.feed(chunk)
+            if shown := hider.feed(chunk) if hider else chunk:
+                await send({"type": "http.response.body", "body": shown, "more_body": True})
+        self._on_end(self, None)  # before the caller can send its next call
+        await send({"type": "http.response.body", "body": hider.finish() if hider else b""})

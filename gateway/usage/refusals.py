@@ -1,0 +1,26 @@
+"""A spent budget, told in the shape that each provider's clients understand."""
+
+import msgspec
+
+from gateway.usage.values import Json
+
+
+def budget_refusal(
+    provider: str | None, path: str, reason: str, retry_after_seconds: int | None
+) -> tuple[dict[str, str], bytes]:
+    """The headers and the body of a 429."""
+    # The first stops the OpenAI and Anthropic clients from trying again at once.
+    headers = {"x-should-retry": "false", "content-type": "application/json"}
+    if retry_after_seconds:
+        headers["retry-after"] = str(retry_after_seconds)
+    message, body = f"bardo-gateway: {reason}", Json()
+    if provider == "anthropic" or path.endswith("/messages"):
+        body = {"type": "error", "error": {"type": "rate_limit_error", "message": message}}
+    elif provider in ("gemini", "google", "vertex") or "enerateContent" in path:
+        body = {"error": {"code": 429, "message": message, "status": "RESOURCE_EXHAUSTED"}}
+    elif provider in ("bedrock", "aws"):
+        body, headers["x-amzn-errortype"] = {"message": message}, "ServiceQuotaExceededException"
+    else:
+        kind = {"type": "insufficient_quota", "param": None, "code": "budget_exceeded"}
+        body = {"error": {"message": message, **kind}}
+    return headers, msgspec.json.encode(body)
