@@ -3,6 +3,7 @@
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -167,14 +168,16 @@ class _FromEnvironment(BaseSettings, Config):
     )
 
 
-def load_config(file: Path | None = None, **flags: object) -> Config:
+def load_config(
+    file: Path | None = None, defaults: Mapping[str, Any] | None = None, **flags: object
+) -> Config:
     """A flag that is None was not given."""
     try:
         variables = EnvSettingsSource(_FromEnvironment)()
     except SettingsError as error:
         raise StartupError(f"a BARDO_* variable cannot be read: {error}") from None
     given = {name: value for name, value in flags.items() if value is not None}
-    values = _overlay(_overlay(_read_toml(file) if file else {}, variables), given)
+    values = reduce(_overlay, [_read_toml(file) if file else {}, variables, given], defaults or {})
     try:
         return Config.model_validate(values)
     except ValidationError as error:

@@ -33,6 +33,13 @@ ALLOWED = {
     **dict.fromkeys(["Publish", "PublishStream", "PublishAnalytics", "Export"], WRITERS),
     **{f"POST /v1/{name}": WRITERS for name in ("events", "usage", "traces", "logs", "metrics")},
     **{f"POST {path}": WRITERS for path in ("/collect", "/{prefix:path}/collect", "/api/ingest")},
+    "POST /api/gate": WRITERS,
+    "GET /v1/budgets": READERS,
+    **{f"POST /v1/budgets/{action}": {"admin"} for action in ("suspend", "resume")},
+    **{
+        f"{method} /proxy/{{upstream}}/{{path:path}}": WRITERS
+        for method in ("POST", "GET", "PUT", "PATCH", "DELETE")
+    },
 }
 
 

@@ -95,6 +95,11 @@ def spread(effective):
     return {"bardo_spread_pct_effective": effective, "bardo_spread_pct_configured": 20}
 
 
+def budget(spend, blocking=0):
+    values = {"spend_usd": spend, "limit_usd": 100, "blocking": blocking}
+    return {f'bardo_budget_{name}{{budget="b"}}': value for name, value in values.items()}
+
+
 def any_rise(alert, series, harmless_minutes=0, nearly_bad=()):
     return Case(alert, {series: 0}, {series: 1}, list(nearly_bad), harmless_minutes)
 
@@ -168,6 +173,9 @@ CASES = [
     ),
     Case("BardoSpreadDeviation", spread(20), spread(18.5), [spread(19.1), spread(20.9)], 14),
     any_rise("BardoUnpricedSpend", 'bardo_gateway_unpriced_events_total{model="m"}'),
+    Case("BardoBudgetNearlySpent", budget(45), budget(80), [budget(79.9), budget(100)], 1),
+    Case("BardoBudgetSpent", budget(55), budget(100), [budget(99.9)]),
+    Case("BardoBudgetSpent", budget(55), budget(0, blocking=1), name="into the next period"),
     Case("BardoGatewayDown", {"up": 1}, {"up": 0}, [], 2, with_a_good_replica=0),
     Case(
         "BardoGatewayNoEvents", events(accepted=9), events(accepted=0), [events(accepted=1)], 12, 0

@@ -9,7 +9,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from gateway import CacheHit, InferenceEnd, init_telemetry
 from gateway.demo.fleet import Fleet
-from gateway.demo.scenarios import Conditions
+from gateway.demo.scenarios import SETTINGS, Conditions
 from gateway.metrics.catalogue import METRICS
 from tests.support import NOW, tool, wait_for
 from tests.support.gateways import samples, total
@@ -29,7 +29,7 @@ def test_otlp_and_prometheus_show_the_same_value_for_every_metric(
     otlp_sink, start_gateway, protocol
 ):
     url = otlp_sink.grpc_url if protocol == "grpc" else otlp_sink.http_url
-    gateway = start_gateway(otlp_endpoint=url, otlp_protocol=protocol)
+    gateway = start_gateway(otlp_endpoint=url, otlp_protocol=protocol, **SETTINGS)
     publish_everything(gateway)
     scraped = samples(gateway.http.get("/metrics").text)
     gateway.stop()  # which flushes
@@ -38,8 +38,8 @@ def test_otlp_and_prometheus_show_the_same_value_for_every_metric(
     assert all(not m.unit or m.unit[0] + m.unit[-1] == "{}" for m in otlp_sink.metrics())
 
 
-def test_both_text_formats_parse_and_promtool_objects_only_to_ms(gateway):
-    publish_everything(gateway)
+def test_both_text_formats_parse_and_promtool_objects_only_to_ms(start_gateway):
+    publish_everything(gateway := start_gateway(**SETTINGS))
     response = gateway.http.get(
         "/metrics", headers={"Accept": "application/openmetrics-text; version=1.0.0"}
     )

@@ -219,6 +219,35 @@ groups:
             price.
           runbook: docs/runbooks.md#bardounpricedspend
 
+  # Replicas that share a ledger each report the whole spend, so these take the maximum.
+  - name: bardo-budgets
+    rules:
+      - record: budget:bardo_budget_used:ratio
+        expr: max by (job, budget, tenant, mode) (bardo_budget_spend_usd / bardo_budget_limit_usd)
+
+      - alert: BardoBudgetNearlySpent
+        expr: budget:bardo_budget_used:ratio >= 0.8 < 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Budget {{ $labels.budget }} is at {{ $value | humanizePercentage }} of its limit.
+          runbook: docs/runbooks.md#bardobudgetnearlyspent
+
+      # A hard stop outlasts its period, and so does this.
+      - alert: BardoBudgetSpent
+        expr: |
+          budget:bardo_budget_used:ratio >= 1
+          or (budget:bardo_budget_used:ratio and on (job, budget) bardo_budget_blocking == 1)
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            Budget {{ $labels.budget }} ({{ $labels.mode }}) ran out, and is at
+            {{ $value | humanizePercentage }} of its limit.
+          runbook: docs/runbooks.md#bardobudgetspent
+
   - name: bardo-gateway
     rules:
       - alert: BardoGatewayDown

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from gateway.address import DEFAULT_GRPC, DEFAULT_HTTP
 from gateway.cli.options import ConfigFile, DataDir
-from gateway.demo.scenarios import SCENARIOS, SPREAD_PCT, ScenarioName
+from gateway.demo.scenarios import SCENARIOS, SETTINGS, ScenarioName
 
 _Grpc = Annotated[
     str | None, Option(metavar="HOST:PORT", help=f"Listen for gRPC. [default: {DEFAULT_GRPC}]")
@@ -90,6 +90,7 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="bardo-demo-") as scratch:
         settings = load_config(
             config,
+            SETTINGS,
             data_dir=data_dir or scratch,
             grpc=grpc,
             http=http,
@@ -97,8 +98,6 @@ def demo(
             allow_anonymous=allow_anonymous or None,
             log_level=log_level,
         )
-        if "spread_pct" not in settings.model_fields_set:
-            settings = settings.model_copy(update={"spread_pct": SPREAD_PCT})
         run_until_stopped(
             settings, lambda gateway: simulated_runtimes(gateway, SCENARIOS[scenario])
         )

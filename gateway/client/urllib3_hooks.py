@@ -15,7 +15,9 @@ _is_inside = ContextVar("inside urlopen", default=False)  # it calls itself to t
 
 
 def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
-    send = urllib3.HTTPConnectionPool.urlopen
+    reply = urllib3.HTTPResponse
+    send, read_chunks = urllib3.HTTPConnectionPool.urlopen, reply.read_chunked
+    taps: weakref.WeakKeyDictionary[Any, _Tap] = weakref.WeakKeyDictionary()
 
     def urlopen(pool: Any, method: str, url: str, *given: Any, **named: Any) -> Any:
         body = given[0] if given else named.get("body")
@@ -40,49 +42,62 @@ def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
             call.feed(response.data or b"")
             call.finish()
         else:
-            _tap(response, call)
+            taps[response] = _Tap(response, call)
         return response
 
-    return [(urllib3.HTTPConnectionPool, "urlopen", urlopen)]
-
-
-def _tap(response: Any, call: Captured) -> None:
-    """Through a weak reference, so that an abandoned response is still freed at once."""
-    cls, own, status, headers = (
-        type(response),
-        weakref.ref(response),
-        response.status,
-        response.headers,
-    )
-    has_begun = False
-
-    def feed(data: bytes | None, is_decoded: bool | None) -> None:
-        nonlocal has_begun
-        if not has_begun:
-            has_begun = True
-            call.begin(status, headers, is_decoded=bool(is_decoded))
-        call.feed(data or b"")
-
-    def reader(method: Any) -> Any:
-        def read(amt: int | None = None, decode_content: bool | None = None, **more: Any) -> Any:
-            this: Any = own()
-            data = method(this, amt, decode_content, **more)
-            feed(data, this.decode_content if decode_content is None else decode_content)
-            is_whole = amt is None and method is cls.read
-            if is_whole or (amt != 0 and not data) or (this.isclosed() and len(data) < (amt or 0)):
-                call.finish()
+    def reader(method: Any, *, reads_all: bool) -> Any:
+        def read(
+            response: Any,
+            amt: int | None = None,
+            decode_content: bool | None = None,
+            *given: Any,
+            **named: Any,
+        ) -> Any:
+            data = method(response, amt, decode_content, *given, **named)
+            if tap := taps.get(response):
+                tap.feed(
+                    data, response.decode_content if decode_content is None else decode_content
+                )
+                is_short = response.isclosed() and len(data or b"") < (amt or 0)
+                if (amt is None and reads_all) or (amt != 0 and not data) or is_short:
+                    tap.finish()
             return data
 
         return read
 
-    def read_chunked(amt: int | None = None, decode_content: bool | None = None) -> Iterator[bytes]:
-        for data in cls.read_chunked(own(), amt, decode_content):
-            feed(data, decode_content)
-            yield data
-        call.finish()
+    def read_chunked(
+        response: Any, amt: int | None = None, decode_content: bool | None = None
+    ) -> Iterator[bytes]:
+        chunks: Iterator[bytes] = read_chunks(response, amt, decode_content)
+        return tap.follow(chunks, decode_content) if (tap := taps.get(response)) else chunks
 
-    call.begin(status, headers)
-    response.read, response.read_chunked = reader(cls.read), read_chunked
-    if hasattr(cls, "read1"):
-        response.read1 = reader(cls.read1)
-    weakref.finalize(response, call.finish)
+    found: list[Hook] = [
+        (urllib3.HTTPConnectionPool, "urlopen", urlopen),
+        (reply, "read", reader(reply.read, reads_all=True)),
+        (reply, "read_chunked", read_chunked),
+    ]
+    if "read1" in vars(reply):  # from urllib3 2.2
+        found.append((reply, "read1", reader(reply.read1, reads_all=False)))
+    return found
+
+
+class _Tap:
+    """Holds no reference to its response, so that an abandoned one is still freed at once."""
+
+    def __init__(self, response: Any, call: Captured) -> None:
+        self._call = call
+        self._head: tuple[int, Any] | None = response.status, response.headers
+        call.begin(*self._head)
+        self.finish = weakref.finalize(response, call.finish)
+
+    def feed(self, data: bytes | None, is_decoded: bool | None) -> None:
+        if self._head:  # only the first read shows whether urllib3 undoes the encoding
+            self._call.begin(*self._head, is_decoded=bool(is_decoded))
+            self._head = None
+        self._call.feed(data or b"")
+
+    def follow(self, chunks: Iterator[bytes], is_decoded: bool | None) -> Iterator[bytes]:
+        for data in chunks:
+            self.feed(data, is_decoded)
+            yield data
+        self.finish()

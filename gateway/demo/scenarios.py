@@ -5,7 +5,15 @@ from typing import Literal, NamedTuple
 
 ScenarioName = Literal["healthy", "cache-collapse", "slow-layer", "provider-outage"]
 
-SPREAD_PCT = 20
+SETTINGS = {
+    "spread_pct": 20,
+    "budgets": [
+        {"tenant": "acme", "period": "day", "limit_usd": 8000},
+        {"tenant": "globex", "period": "week", "limit_usd": 25_000, "mode": "soft_stop"},
+        {"golem_id": "flint", "period": "hour", "limit_usd": 60, "mode": "hard_stop"},
+    ],
+}
+"""The demo's own, where the configuration says nothing. The limits are above what it spends."""
 
 
 @dataclass(frozen=True)

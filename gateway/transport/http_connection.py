@@ -1,7 +1,8 @@
 """Bounds that uvicorn lacks: on connections, on headers, and on peers that stall."""
 
 import asyncio
-from typing import Any
+import sys
+from typing import Any, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -18,6 +19,7 @@ class BoundedConnection(HttpToolsProtocol):
         self._listener = listener
         self._deadlines: dict[str, asyncio.TimerHandle] = {}
         self._header_bytes = 0
+        self._declined: tuple[bytes, int] | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -27,7 +29,10 @@ class BoundedConnection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._header_bytes += len(data)
-        super().data_received(data)
+        while data:
+            self._declined = None
+            super().data_received(data)
+            data = self._declined[0] + data[self._declined[1] :] if self._declined else b""
         if self._header_bytes > 4 * MAX_HEADER_BYTES:  # more than one read can bring
             self._refuse_headers()
         elif self.cycle is None or self.cycle.response_complete or self._header_bytes:
@@ -50,8 +55,21 @@ class BoundedConnection(HttpToolsProtocol):
         self._cancel("headers")
         self._header_bytes = 0
         super().on_message_complete()
-        if self.cycle.response_complete:
+        if self.cycle is None or self.cycle.response_complete:
             self._expect_headers()
+
+    def _should_upgrade(self) -> bool:
+        return self.parser.get_method() != b"CONNECT"
+
+    def handle_websocket_upgrade(self) -> None:
+        """Declines any upgrade, and has the request read again without the offer.
+
+        Java's HttpClient offers HTTP/2 with every request, and the parser then skips the body.
+        """
+        head = b"%s %s HTTP/1.1\r\n" % (self.parser.get_method(), self.url)
+        head += b"".join(b"%s: %s\r\n" % h for h in self.headers if h[0] != b"upgrade")
+        body_offset = cast("Exception", sys.exception()).args[0]
+        self._declined = head + b"\r\n", body_offset
 
     def pause_writing(self) -> None:
         super().pause_writing()

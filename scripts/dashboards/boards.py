@@ -127,6 +127,11 @@ COST = Board("Cost and savings", "For watching. Bill from the spend report.", [
        ranking(f"Top {by}s by spend", "In the time range.", USD, f"{{{{{by}}}}}", _spend(by)),
        ranking(f"Top {by}s by savings", "In the time range.", USD, f"{{{{{by}}}}}", _saved(by))]
       for by in ("tenant", "model")),
+    [graph("Budgets", "The share of each limit that is used. Warns at 80%, and pages at 100%.", SHARE,
+           {"{{budget}}": f"max by (budget) ({series(m.BUDGET_SPEND)} / {series(m.BUDGET_LIMIT)})"},
+           bad_above(1, 0.8)),
+     graph("Budgets that stop calls", "1 while the proxy and the gate refuse.", COUNT,
+           {"{{budget}}": gauge(m.BUDGET_BLOCKING, "max", "budget")})],
     [graph("Saved by batch APIs", "Dollars an hour.", USD,
            {"{{tenant}}": hourly(m.BATCH_SAVINGS, "tenant")}),
      graph("DIEM credits", "Credits an hour.", COUNT, {"{{tenant}}": hourly(m.DIEM_CREDITS, "tenant")})],
@@ -178,7 +183,9 @@ GATEWAY = Board("Gateway", "The gateway's own health.", [
             "dropped: {{signal}}": rate(m.EXPORT_DROPPED, "signal")}),
      graph("Senders' faults", "Events lost on the way, and values that had to be mended.", PER_SECOND,
            {"token corrections": rate(m.TOKEN_CORRECTIONS), "folded labels": rate(m.FOLDED),
-            "sequence gaps": gauge(m.SEQUENCE_GAPS)}, right_axis="sequence gaps")],
+            "sequence gaps": gauge(m.SEQUENCE_GAPS)}, right_axis="sequence gaps"),
+     graph("Proxy", "Failed: the upstream gave no reply. Unrecorded: missing from the ledger.", "reqps",
+           {"{{outcome}}": rate(m.PROXY_CALLS, "outcome"), "unrecorded": rate(m.PROXY_UNRECORDED)})],
 ])
 
 _CHAT = 'module="session", owner_module="session", execution_kind="user_session"'
