@@ -1,19 +1,23 @@
-import tempfile
-from pathlib import Path
+import argparse
 
-from benchmarks import baselines, servers, table
-from benchmarks.ingest import ingest_rate, span_rate
+from benchmarks import growth, ingest, latency, metering, peer, shared, table
 
+USUAL = {
+    "ingest": ingest.measure,
+    "growth": growth.measure,
+    "latency": latency.measure,
+    "metering": metering.measure,
+}
+ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure}
+
+parser = argparse.ArgumentParser("make bench ARGS=", description="Prints figures beside targets.")
+parser.add_argument(
+    "parts", nargs="*", help=f"{', '.join(USUAL)}; only if named: {', '.join(ON_REQUEST)}"
+)
+parts = USUAL | ON_REQUEST
+chosen = parser.parse_args().parts or list(USUAL)
+if unknown := set(chosen) - parts.keys():
+    parser.error(f"no such part: {', '.join(unknown)}")
 table.start()
-sdk = baselines.sdk_instruments()
-table.row("Baseline: OpenTelemetry SDK instruments", f"{sdk:,.0f} events a second")
-with (
-    tempfile.TemporaryDirectory(dir=".", prefix="bardo-data-") as folder,
-    servers.gateway(Path(folder)) as gateway,
-):
-    rate = ingest_rate(gateway, 1)
-    table.times("Durable gRPC ingest, over the SDK baseline", rate, sdk, 8)
-    table.share(
-        "Events to price, over events with a cost", ingest_rate(gateway, 2, False), rate, 0.7
-    )
-    table.times("OTLP spans, over the SDK baseline", span_rate(gateway, 3), sdk, 4)
+for name in chosen:
+    parts[name]()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+from prometheus_client import Counter, Histogram
 
 from benchmarks.workload import inference_ends
 from gateway import InferenceEnd
@@ -50,3 +51,28 @@ def sdk_instruments() -> float:
         cost.add(event.cost_usd or 0, who)
 
     return best_rate(record, inference_ends(5_000))
+
+
+def prometheus_client() -> float:
+    """The same histograms and counters."""
+    total, who = m.TOTAL_DURATION, ("tenant", "model")
+    layers = {
+        field: Histogram(metric.name, "", buckets=metric.buckets, registry=None)
+        for field, metric in _HISTOGRAMS.items()
+        if metric is not total
+    }
+    totals = Histogram(total.name, "", ("profile", "timing"), buckets=total.buckets, registry=None)
+    requests = Counter(m.REQUESTS.name, "", (*who, "status"), registry=None)
+    tokens = Counter(m.TOKENS.name, "", (*who, "direction"), registry=None)
+    cost = Counter(m.COST.name, "", who, registry=None)
+
+    def record(event: InferenceEnd) -> None:
+        for field, histogram in layers.items():
+            histogram.observe(getattr(event, field))
+        totals.labels(event.pipeline_profile, "pipeline").observe(event.pipeline_ms or 0)
+        requests.labels(event.tenant_id, event.model, "ok").inc()
+        tokens.labels(event.tenant_id, event.model, "input").inc(event.input_tokens or 0)
+        tokens.labels(event.tenant_id, event.model, "output").inc(event.output_tokens or 0)
+        cost.labels(event.tenant_id, event.model).inc(event.cost_usd or 0)
+
+    return best_rate(record, inference_ends(20_000))

@@ -1,10 +1,18 @@
 """The whole durable path, over gRPC."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
+from statistics import median
+from typing import Any
 
-from benchmarks.load import EXPORT_TRACES, closed_loop
+import grpc
+
+from benchmarks import baselines, servers, table
+from benchmarks.load import EXPORT_TRACES, PUBLISH, closed_loop
 from benchmarks.servers import Server
 from benchmarks.workload import publish_requests, trace_requests
+from gateway.events.protobuf import SERVICE
 
 BATCH = 1000
 SPAN_BATCH = 512
@@ -14,24 +22,75 @@ WARM_UP_BATCHES = 400
 TIMED_BATCHES = 1000
 
 
-def ingest_rate(server: Server, seed: int, with_cost: bool = True) -> float:
-    """New events a second. Fails unless the ledger then holds every one of them."""
-    before = server.spend()["total_requests"]
-    requests = list(
-        islice(publish_requests(BATCH, seed, with_cost), WARM_UP_BATCHES + TIMED_BATCHES)
-    )
-    closed_loop(server.grpc, requests[:WARM_UP_BATCHES], CONNECTIONS)
-    rate = closed_loop(server.grpc, requests[WARM_UP_BATCHES:], CONNECTIONS) * BATCH
-    if (stored := server.spend()["total_requests"] - before) != len(requests) * BATCH:
-        raise RuntimeError(f"sent {len(requests) * BATCH:,} events, and {stored:,} were stored")
+def measure() -> None:
+    sdk, prometheus = baselines.sdk_instruments(), baselines.prometheus_client()
+    table.row("Baseline: OpenTelemetry SDK instruments", f"{sdk:,.0f} events a second")
+    table.row("Baseline: prometheus-client", f"{prometheus:,.0f} events a second")
+    # Each on a new ledger, and in turns, so that a slow minute of the machine favours none.
+    rounds = [[_on_a_new_ledger(way) for way in ("plain", "unpriced", "stuck")] for _ in range(3)]
+    rate, unpriced, stuck = map(median, zip(*rounds, strict=True))
+    table.times("Durable gRPC ingest, over the SDK baseline", rate, sdk, 20)
+    table.times("The same, over prometheus-client", rate, prometheus, 4)
+    with servers.idle("grpc") as empty:
+        batches = take(publish_requests(BATCH, 0), TIMED_BATCHES)
+        nothing = closed_loop(empty.grpc, batches, CONNECTIONS) * BATCH
+        table.share("The same, as a share of a server that does nothing", rate, nothing)
+        table.share("With a subscriber that has stopped reading, over none", stuck, rate, 0.9)
+        table.share("Events to price, over events with a cost", unpriced, rate, 0.7)
+        with servers.new_gateway() as gateway:
+            singles, pairs = publish_requests(1, 0), []
+            for _ in range(3):
+                calls = take(singles, 15_000)
+                pairs.append(
+                    (stored_rate(gateway, calls, 1, 50), closed_loop(empty.grpc, calls, 50))
+                )
+            ours, theirs = map(median, zip(*pairs, strict=True))
+            table.share(
+                "Single events from 50 callers, as a share of that server", ours, theirs, 0.5
+            )
+            spans = take(trace_requests(SPAN_BATCH, 0), 500)
+            stored = stored_rate(gateway, spans, SPAN_BATCH, method=EXPORT_TRACES)
+            table.times("OTLP spans stored, over the SDK baseline", stored, sdk, 4)
+
+
+def take(requests: Iterator[bytes], count: int) -> list[bytes]:
+    return list(islice(requests, count))
+
+
+def steady_rate(server: Server, requests: Iterator[bytes]) -> float:
+    """New events a second, after a warm-up."""
+    before = server.requests_stored()
+    warm_up, timed = take(requests, WARM_UP_BATCHES), take(requests, TIMED_BATCHES)
+    closed_loop(server.grpc, warm_up, CONNECTIONS)
+    rate = closed_loop(server.grpc, timed, CONNECTIONS) * BATCH
+    server.expect_stored(before + (WARM_UP_BATCHES + TIMED_BATCHES) * BATCH)
     return rate
 
 
-def span_rate(server: Server, seed: int) -> float:
-    """OTLP spans stored a second, in exports of the SDK's default size."""
-    before = server.spend()["total_requests"]
-    requests = list(islice(trace_requests(SPAN_BATCH, seed), 500))
-    rate = closed_loop(server.grpc, requests, CONNECTIONS, EXPORT_TRACES) * SPAN_BATCH
-    if (stored := server.spend()["total_requests"] - before) != len(requests) * SPAN_BATCH:
-        raise RuntimeError(f"sent {len(requests) * SPAN_BATCH:,} spans, and {stored:,} were stored")
+def stored_rate(
+    server: Server,
+    requests: Sequence[bytes],
+    size: int,
+    callers: int = CONNECTIONS,
+    method: str = PUBLISH,
+) -> float:
+    before = server.requests_stored()
+    rate = closed_loop(server.grpc, requests, callers, method) * size
+    server.expect_stored(before + len(requests) * size)
     return rate
+
+
+def _on_a_new_ledger(way: str) -> float:
+    requests = publish_requests(BATCH, 0, with_cost=way != "unpriced")
+    with servers.new_gateway() as gateway, _stuck_subscribers(gateway, way == "stuck"):
+        return steady_rate(gateway, requests)
+
+
+@contextmanager
+def _stuck_subscribers(server: Server, count: int) -> Iterator[None]:
+    with grpc.insecure_channel(server.grpc) as channel:
+        subscribe: Any = channel.unary_stream(f"/{SERVICE}/Subscribe")
+        calls = [subscribe(b"") for _ in range(count)]
+        for call in calls:
+            call.initial_metadata()
+        yield

@@ -1,8 +1,9 @@
 """Sends prepared bytes over gRPC."""
 
 import asyncio
+import random
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
@@ -44,3 +45,25 @@ def closed_loop(
             return answered / (time.perf_counter() - began)
 
     return uvloop.run(run())
+
+
+def open_loop(address: str, requests: Sequence[bytes], callers: int) -> list[float]:
+    """Each caller sends one request a second, answered or not. Returns each wait, from when it was due."""
+    pick, waits = random.Random(0), []
+
+    async def send(call: Any, request: bytes, due: float) -> None:  # noqa: ANN401
+        await call(request, timeout=60)
+        waits.append(time.perf_counter() - due)
+
+    async def run() -> None:
+        async with connections(address, callers, PUBLISH) as calls, asyncio.TaskGroup() as sending:
+            phases, began = sorted(pick.random() for _ in calls), time.perf_counter()
+            for number, request in enumerate(requests):
+                second, caller = divmod(number, callers)
+                due = began + second + phases[caller]
+                while (early := due - time.perf_counter()) > 0:  # noqa: ASYNC110
+                    await asyncio.sleep(max(early, 0.001))
+                sending.create_task(send(calls[caller], request, due))
+
+    uvloop.run(run())
+    return waits

@@ -1,15 +1,18 @@
 """What is measured runs in a process of its own; the benchmark's process makes the load."""
 
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 
 class Server(NamedTuple):
@@ -22,17 +25,54 @@ class Server(NamedTuple):
         with urllib.request.urlopen(f"http://{self.http}/v1/analytics/spend?{query}") as response:
             return dict(json.load(response))
 
+    def requests_stored(self) -> int:
+        return int(self.spend()["total_requests"])
 
-def gateway(data_dir: Path, *flags: str) -> AbstractContextManager[Server]:
-    addresses = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", "--log-level", "warning"]
-    return running(["gateway", "serve", "--data-dir", str(data_dir), *addresses, *flags])
+    def expect_stored(self, requests: int) -> None:
+        if (stored := self.requests_stored()) != requests:
+            raise RuntimeError(f"{requests:,} events should be stored, and {stored:,} are")
+
+    def peak_mb(self) -> float:
+        """The most that was resident since the start. Needs Linux."""
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 @contextmanager
-def running(module: Sequence[str]) -> Iterator[Server]:
+def scratch(copy_of: Path | None = None) -> Iterator[Path]:
+    """Beside the checkout: the system's temporary folder may be in memory, where a sync is free."""
+    with tempfile.TemporaryDirectory(dir=".", prefix="bardo-data-") as folder:
+        if copy_of:
+            shutil.copytree(copy_of, folder, dirs_exist_ok=True)
+        os.sync()
+        yield Path(folder)
+
+
+@contextmanager
+def new_gateway(variables: Mapping[str, str] | None = None) -> Iterator[Server]:
+    with scratch() as folder, gateway(folder, variables) as server:
+        yield server
+
+
+def gateway(
+    data_dir: Path, variables: Mapping[str, str] | None = None
+) -> AbstractContextManager[Server]:
+    flags = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", "--log-level", "warning"]
+    return running(["gateway", "serve", "--data-dir", str(data_dir), *flags], variables)
+
+
+def idle(kind: Literal["grpc", "provider"]) -> AbstractContextManager[Server]:
+    return running(["benchmarks.idle", kind])
+
+
+@contextmanager
+def running(module: Sequence[str], variables: Mapping[str, str] | None = None) -> Iterator[Server]:
     began = time.perf_counter()
     with subprocess.Popen(
-        [sys.executable, "-m", *module], stdout=subprocess.PIPE, text=True
+        [sys.executable, "-m", *module],
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, **(variables or {})},
     ) as child:
         try:
             line = child.stdout.readline() if child.stdout else ""

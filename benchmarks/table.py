@@ -21,3 +21,8 @@ def share(measure: str, rate: float, whole: float, target: float | None = None) 
         row(measure, result)
     else:
         row(measure, result, f"{target:.0%}", rate / whole >= target)
+
+
+def under(measure: str, value: float, limit: float, unit: str) -> None:
+    shown = f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    row(measure, f"{shown} {unit}", f"under {limit} {unit}", value < limit)

@@ -3,6 +3,7 @@
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -14,6 +15,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SecretStr,
     ValidationError,
     model_validator,
 )
@@ -56,6 +58,16 @@ def _base_url(url: str) -> str:
     return url.rstrip("/")
 
 
+def _clickhouse_url(url: SecretStr) -> SecretStr:
+    with suppress(ValueError):  # whose text could quote a part of the password
+        parts = urlsplit(url.get_secret_value())
+        if parts.scheme in ("clickhouse", "clickhouses") and parts.hostname and parts.port != 0:
+            return url
+    raise ValueError(
+        "write it as clickhouse://[USER:PASSWORD@]HOST[:8123][/DATABASE], percent-encoded"
+    )
+
+
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -81,6 +93,10 @@ class Limits(_Section):
     connections: Annotated[int, Field(gt=0, lt=2**31)] = 4096
     slow_seconds: Annotated[float, Field(gt=0, le=86_400)] = 30
     key_events_per_second: Annotated[float, Field(gt=0)] = 1_000_000
+
+
+class LedgerConfig(_Section):
+    url: Annotated[SecretStr, AfterValidator(_clickhouse_url)] | None = None
 
 
 class TlsFiles(_Section):
@@ -127,6 +143,7 @@ class ProxyConfig(_Section):
 
 class Config(_Section):
     data_dir: Path = Path("bardo-data")
+    ledger: LedgerConfig = LedgerConfig()
     grpc: _HostPort = DEFAULT_GRPC
     http: _HostPort = DEFAULT_HTTP
     allow_anonymous: bool = False

@@ -19,6 +19,9 @@ class Records(Protocol):
     def put(self, name: str, value: object) -> None:
         """Durable when it returns."""
 
+    def refresh(self) -> None:
+        """Takes in other processes' changes, where `read` alone would be too slow to."""
+
 
 class FileRecords:
     """A JSON file. Another process's change shows in the very next `read`."""
@@ -45,6 +48,9 @@ class FileRecords:
         except (ValueError, TypeError):
             raise StorageError(f"{self._path.name} is damaged: restore it from a backup") from None
         return self._cached[1]
+
+    def refresh(self) -> None:
+        self.read()
 
     def put(self, name: str, value: object) -> None:
         try:

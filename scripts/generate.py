@@ -33,9 +33,16 @@ def dashboards() -> Iterator[tuple[str, str]]:
     return dashboard_files()
 
 
+def clickhouse_schemas() -> Iterator[tuple[str, str]]:
+    from gateway.ledger.clickhouse.schema import script
+
+    yield "deploy/clickhouse/single.sql", script(cluster=False)
+    yield "deploy/clickhouse/cluster.sql", script(cluster=True)
+
+
 def main() -> int:
     stale = []
-    for generator in (protobuf_modules, reference_pages, dashboards):
+    for generator in (protobuf_modules, reference_pages, dashboards, clickhouse_schemas):
         for name, text in generator():
             path = ROOT / name
             if path.exists() and path.read_text() == text:

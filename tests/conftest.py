@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import FakeClock
+from tests.support.clickhouse import new_database, server_url
 from tests.support.gateways import InProcess, Process
 from tests.support.otlp_sink import OtlpSink
 from tests.support.recordings import Replay
@@ -34,9 +35,32 @@ def clock():
     return FakeClock()
 
 
+@pytest.fixture(scope="session")
+def clickhouse_server(tmp_path_factory):
+    with server_url(tmp_path_factory.mktemp("clickhouse")) as url:
+        yield url
+
+
 @pytest.fixture
-def start_gateway(tmp_path_factory, cleanup, clock):
+def new_clickhouse_url(clickhouse_server, cleanup):
+    return lambda: cleanup.enter_context(new_database(clickhouse_server))
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_stores"):
+        metafunc.parametrize("store", ["embedded", "clickhouse"])
+
+
+@pytest.fixture
+def store():
+    return "embedded"
+
+
+@pytest.fixture
+def start_gateway(request, store, tmp_path_factory, cleanup, clock):
     def start(**config):
+        if store == "clickhouse":
+            config["ledger"] = {"url": request.getfixturevalue("new_clickhouse_url")()}
         started = InProcess(tmp_path_factory.mktemp("data"), clock, **config)
         cleanup.callback(started.stop)
         return started

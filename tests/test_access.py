@@ -11,9 +11,9 @@ import pytest
 import trustme
 
 from gateway import InferenceEnd
-from gateway.app import check_config
 from gateway.config import Config
 from gateway.errors import StartupError
+from gateway.preflight import check_config
 from tests.support.gateways import request_of, run_cli
 
 ROLES = ("ingest", "tenant", "metrics", "admin")

@@ -5,8 +5,8 @@ import subprocess
 import pytest
 import yaml
 
-from gateway.app import check_config
 from gateway.config import load_config
+from gateway.preflight import check_config
 from tests.support import ROOT, tool, wait_for
 from tests.support.gateways import COMMAND
 

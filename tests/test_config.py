@@ -2,10 +2,10 @@
 
 import pytest
 
-from gateway.app import check_config
 from gateway.config import Config, load_config
 from gateway.errors import StartupError
 from gateway.exporters.target import OtlpTarget, resolve_target
+from gateway.preflight import check_config
 
 
 def test_flags_override_variables_which_override_the_file(tmp_path, monkeypatch):

@@ -59,6 +59,7 @@ def filled(start_gateway):
 
 
 @pytest.mark.parametrize("name", ["all.csv", "all.jsonl"])
+@pytest.mark.both_stores
 def test_an_export_can_be_sent_to_another_gateway_for_the_same_totals(
     filled, gateway, tmp_path, name
 ):
@@ -78,6 +79,7 @@ def test_parquet_has_exact_money_and_can_come_from_the_folder(filled, tmp_path):
     assert parquet.read_table(io.BytesIO(empty)).num_rows == 0
 
 
+@pytest.mark.both_stores
 def test_no_text_in_a_csv_export_is_a_formula(filled):
     text = filled.http.get("/v1/analytics/export?format=csv").content.decode("utf-8-sig")
     first, second, _ = csv.DictReader(io.StringIO(text))
@@ -85,6 +87,7 @@ def test_no_text_in_a_csv_export_is_a_formula(filled):
     assert float(first["savings_prefix_cache_usd"]) == -1e-9
 
 
+@pytest.mark.both_stores
 def test_exports_that_are_abandoned_free_their_places(filled):
     filled.publish(*[InferenceEnd(model="m" * 200)] * 50_000)
 

@@ -37,6 +37,7 @@ def later(gateway):
     return gateway
 
 
+@pytest.mark.both_stores
 def test_captured_analytics_count_once_through_retries_a_restart_and_the_queue_file(later):
     for request in captured("analytics-v2"):
         later.http.post(f"/some/prefix{request['url']}", json=request["body"]).raise_for_status()
@@ -88,6 +89,7 @@ def test_privacy_rules_are_enforced_on_arrival(gateway):
     assert b"SECRET" not in stored
 
 
+@pytest.mark.both_stores
 def test_only_a_fallback_attempt_is_a_fallback_and_always_on_is_shown_by_phase(gateway):
     router = {"module": "router", "phase": "fallback", "fromProvider": "a", "toProvider": "b"}
     steps = ("fallback_attempt", "transient_retry", "zero_usage_retry")

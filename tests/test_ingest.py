@@ -92,6 +92,7 @@ def test_the_body_may_be_one_object_or_lines_or_gzip(gateway):
     assert gateway.spend()["total_spend_usdc"] == 4
 
 
+@pytest.mark.both_stores
 def test_an_id_counts_once_for_each_tenant_and_the_first_copy_wins(gateway):
     def end(cost, **more):
         return InferenceEnd(event_id="same", cost_usd=cost, **more)
@@ -109,6 +110,7 @@ def test_a_rejected_copy_does_not_shadow_its_correction(gateway):
     assert gateway.publish(*copies).accepted == 1
 
 
+@pytest.mark.both_stores
 def test_an_id_is_derived_only_from_all_three_parts(gateway):
     whole = {"golem_id": "g", "sequence": 0, "timestamp": NOW_MS}
     partial = [InferenceEnd(**{**whole, name: None}) for name in whole]
@@ -117,6 +119,7 @@ def test_an_id_is_derived_only_from_all_three_parts(gateway):
     assert gateway.publish(*events) == Receipt(5, 1, 0, [])
 
 
+@pytest.mark.both_stores
 def test_concurrent_copies_count_once_and_each_caller_gets_its_own_receipt(gateway):
     shared = [InferenceEnd(event_id=f"e{n}", cost_usd=0.01) for n in range(100)]
 

@@ -9,6 +9,8 @@ import pytest
 from gateway import CacheHit, CompactionTriggered, InferenceEnd, InferenceStart
 from gateway.reports import spend
 
+pytestmark = pytest.mark.both_stores
+
 
 def at(text):
     return int(datetime.fromisoformat(text).timestamp() * 1000)

@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from gateway.access import Caller, Permission
-from gateway.api.analytics import scoped_query
+from gateway.api.reports import scoped_query
 from gateway.clock import Clock
 from gateway.errors import BusyError
 from gateway.ledger import Ledger

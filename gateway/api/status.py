@@ -2,7 +2,6 @@
 
 import asyncio
 import gzip
-from collections.abc import Callable
 from typing import Annotated
 
 import msgspec
@@ -10,7 +9,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from gateway.access import Caller, Permission
+from gateway.errors import ShuttingDownError, StorageError
 from gateway.exporters.prometheus import PrometheusExporter
+from gateway.ledger import Ledger
+from gateway.pipeline.intake import Pipeline
 from gateway.transport.routes import JSON, Route, json_response, parse_query
 
 
@@ -24,9 +26,7 @@ class ScrapeQuery(msgspec.Struct):
     ] = None
 
 
-def routes(exporter: PrometheusExporter, check_ready: Callable[[], None]) -> list[Route]:
-    """`check_ready` raises the error that a sender would get now, if there is one."""
-
+def routes(exporter: PrometheusExporter, pipeline: Pipeline, ledger: Ledger) -> list[Route]:
     def scrape(request: Request) -> Response:
         body, content_type = exporter.render(request.headers.get("accept", ""), _scraper(request))
         headers = {"Content-Type": content_type}
@@ -41,7 +41,10 @@ def routes(exporter: PrometheusExporter, check_ready: Callable[[], None]) -> lis
         return json_response(Status("ok"))
 
     async def ready(_request: Request, _caller: Caller) -> Response:
-        check_ready()
+        if pipeline.closing:
+            raise ShuttingDownError("the gateway is shutting down")
+        if problem := ledger.problem():
+            raise StorageError(problem)
         return json_response(Status("ready"))
 
     formats = {"text/plain": str, "application/openmetrics-text": str}

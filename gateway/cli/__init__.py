@@ -27,6 +27,7 @@ for command in (
     data.export,
     data.backup,
     data.repair,
+    data.copy_ledger,
     serve.check_config,
 ):
     app.command()(command)

@@ -1,11 +1,11 @@
-"""The commands that take care of the data: export, backup and repair."""
+"""The commands that take care of the data: export, backup, repair and copy-ledger."""
 
 import sys
-import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from typer import Argument, Option
 
@@ -77,28 +77,55 @@ def repair(data_dir: DataDir = None, config: ConfigFile = None) -> None:
     print("\n".join(losses) or "The journal is whole; nothing was changed.")
 
 
+def copy_ledger(data_dir: DataDir = None, config: ConfigFile = None) -> None:
+    """Copy a data folder's events, keys and suspensions to the ClickHouse in `ledger.url`.
+
+    It is safe to repeat, and the folder's gateway may be running.
+
+    \b
+    Example:
+      BARDO_LEDGER__URL=clickhouse://db:8123/bardo bardo-gateway copy-ledger --data-dir bardo-data
+    """
+    from gateway.config import LedgerConfig, load_config
+    from gateway.ledger.embedded.care import opened_copy
+    from gateway.stores import RecordKind, open_records, open_shared_ledger
+
+    shared = load_config(config, data_dir=data_dir)
+    local = shared.model_copy(update={"ledger": LedgerConfig()})
+    with closing(open_shared_ledger(shared)) as target, opened_copy(local.data_dir) as source:
+        from gateway.ledger.clickhouse import copy
+
+        # Keys go first, so that the events are never there without them.
+        for kind in get_args(RecordKind):
+            records = open_records(shared, kind)
+            for name, value in open_records(local, kind).read().items():
+                is_revoked = kind == "keys" and value["revoked"]
+                if name not in records.read() or is_revoked:
+                    records.put(name, value)
+        counts = [(0, 0), *copy.copy_ledger(source, target)]
+    copied, known = map(sum, zip(*counts, strict=True))
+    print(f"{copied:,} events were copied, and {known:,} were there already")
+
+
 def _folder(config: Path | None, data_dir: Path | None) -> Path:
     from gateway.config import load_config
 
-    return load_config(config, data_dir=data_dir).data_dir
+    settings = load_config(config, data_dir=data_dir)
+    if settings.ledger.url and not data_dir:
+        raise BadRequestError("the ledger is in ClickHouse: use its own BACKUP, or pass --data-dir")
+    return settings.data_dir
 
 
 def _from_folder(data_dir: Path, parameters: Mapping[str, object]) -> Iterator[bytes]:
     import msgspec
 
-    from gateway.ledger.embedded import EmbeddedLedger
-    from gateway.ledger.embedded.care import back_up
+    from gateway.ledger.embedded.care import opened_copy
     from gateway.reports import export as exports
 
     query = msgspec.convert(parameters, exports.ExportQuery)
     scope = query.scope(time.time())
-    with tempfile.TemporaryDirectory() as scratch:  # a copy, since a gateway may have the original
-        back_up(data_dir, copy := Path(scratch) / "data")
-        ledger = EmbeddedLedger(copy)
-        try:
-            yield from exports.export(ledger, query, scope)
-        finally:
-            ledger.close()
+    with opened_copy(data_dir) as ledger:
+        yield from exports.export(ledger, query, scope)
 
 
 def _write(file: Path, pieces: Iterable[bytes]) -> None:

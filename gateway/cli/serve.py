@@ -92,6 +92,7 @@ def demo(
             config,
             SETTINGS,
             data_dir=data_dir or scratch,
+            ledger={"url": None},  # made-up spend must not reach a shared ledger
             grpc=grpc,
             http=http,
             otlp_endpoint=otlp_endpoint,
@@ -113,9 +114,9 @@ def check_config(
     Example:
       bardo-gateway check-config --config gateway.toml
     """
-    from gateway import app
+    from gateway import preflight
     from gateway.config import load_config
 
     settings = load_config(file or config)
-    app.check_config(settings, os.environ)
+    preflight.check_config(settings, os.environ)
     print(settings.model_dump_json(indent=2))

@@ -1,21 +1,19 @@
 """Ids for rows that have none, so that a file sent twice, or again after it grew, counts once."""
 
 import hashlib
-import sqlite3
 from collections.abc import Mapping
 
 import msgspec
 
 from gateway.events import GolemEvent, Unreadable
+from gateway.ranks import Ranks
 
 
 class RowIds:
     """An id is a hash of the row's values, and its rank among the identical rows of its file."""
 
     def __init__(self) -> None:
-        # The empty name is a temporary database, which spills to disk in place of growing in memory.
-        self._ranks = sqlite3.connect("")
-        self._ranks.execute("CREATE TABLE ranks (row BLOB PRIMARY KEY, rank INT) WITHOUT ROWID")
+        self._ranks = Ranks()
 
     def identify(self, event: GolemEvent, unused: Mapping[str, object]) -> GolemEvent:
         """`unused` tells apart rows that differ only in columns that the event leaves out."""
@@ -26,10 +24,7 @@ class RowIds:
         # Ids that were derived once must be derived the same for ever: leave this recipe alone.
         content = msgspec.json.encode([event, unused], order="sorted")
         digest = hashlib.blake2b(content, digest_size=16).digest()
-        (rank,) = self._ranks.execute(
-            "INSERT INTO ranks VALUES (?, 0) ON CONFLICT DO UPDATE SET rank = rank + 1 RETURNING rank",
-            [digest],
-        ).fetchone()
+        rank = self._ranks.next(digest)
         return msgspec.structs.replace(event, event_id=f"row:{digest.hex()}:{rank}")
 
     def close(self) -> None:

@@ -14,8 +14,8 @@ class Ledger(Protocol):
     def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
         """Stores the rows whose (tenant_id, event_id) is new, and says which those were.
 
-        They are on disk when it returns. If it raises StorageError, none is stored. Columns may be
-        left out. One thread calls it.
+        They are on disk when it returns. If it raises StorageError, none is stored, unless a remote
+        store's reply was lost. Columns may be left out. One thread calls it.
         """
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:

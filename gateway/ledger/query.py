@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from gateway.events.timestamps import EARLIEST
 from gateway.ledger.tables import Table
 
 Row = dict[str, Any]
@@ -24,6 +25,9 @@ class Scope(NamedTuple):
     @property
     def required(self) -> dict[str, Sequence[str]]:
         return {**self.among, **({} if self.tenant is None else {"tenant_id": [self.tenant]})}
+
+
+EVERYTHING = Scope(EARLIEST, 2**62)
 
 
 class Sum(NamedTuple):

@@ -1,24 +1,14 @@
-"""An Aggregation as SQL."""
+"""An Aggregation as SQL that both stores understand."""
 
-from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Scope, TimeBucket
-
-
-def scope_condition(scope: Scope) -> tuple[str, dict[str, object]]:
-    condition = "timestamp >= $start AND timestamp < $end"
-    parameters: dict[str, object] = {"start": scope.start, "end": scope.end}
-    for column, values in scope.required.items():
-        named = {f"{column}_{rank}": value for rank, value in enumerate(values)}
-        condition += f" AND {column} IN ({', '.join(f'${name}' for name in named)})"
-        parameters.update(named)
-    return condition, parameters
+from gateway.ledger.query import Aggregation, Count, Distinct, Measure, TimeBucket
 
 
-def render(query: Aggregation, relation: str) -> tuple[str, dict[str, object]]:
-    """The statement and its parameters. Its columns are the keys, then the measures."""
+def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}") -> str:
+    """Its columns are the keys, then the measures. Each store binds a scope in its own way."""
     keys = [_key(key) for key in query.keys.values()]
-    measures = {name: _measure(measure) for name, measure in query.measures.items()}
-    condition, parameters = scope_condition(query.scope)
-    sql = f"SELECT {', '.join([*keys, *measures.values()])} FROM {relation} WHERE {condition}"
+    measures = {name: _measure(measure, summand) for name, measure in query.measures.items()}
+    columns = (f"{sql} AS c{n}" for n, sql in enumerate([*keys, *measures.values()]))
+    sql = f"SELECT {', '.join(columns)} FROM {relation} WHERE {in_scope}"
     if query.where:
         sql += f" AND ({query.where})"
     if keys:
@@ -26,7 +16,7 @@ def render(query: Aggregation, relation: str) -> tuple[str, dict[str, object]]:
         sql += f" GROUP BY {', '.join(keys)} ORDER BY {', '.join(order)}"
     if query.limit is not None:
         sql += f" LIMIT {query.limit:d}"
-    return sql, parameters
+    return sql
 
 
 def _key(key: str | TimeBucket) -> str:
@@ -36,10 +26,10 @@ def _key(key: str | TimeBucket) -> str:
     return key
 
 
-def _measure(measure: Measure) -> str:
+def _measure(measure: Measure, summand: str) -> str:
     if isinstance(measure, Distinct):
         return f"count(DISTINCT {measure.column})"
-    value = "1" if isinstance(measure, Count) else measure.expression
+    value = "1" if isinstance(measure, Count) else summand.format(measure.expression)
     if measure.where:
         value = f"CASE WHEN {measure.where} THEN {value} END"
     return f"count({value})" if isinstance(measure, Count) else f"coalesce(sum({value}), 0)"

@@ -13,9 +13,8 @@ import pyarrow.compute as pc
 from msgspec import Meta
 from pyarrow import csv, parquet
 
-from gateway.events.timestamps import EARLIEST
 from gateway.ledger import Ledger
-from gateway.ledger.query import Scope
+from gateway.ledger.query import EVERYTHING, Scope
 from gateway.ledger.tables import TABLES
 from gateway.reports.periods import RangeQuery
 
@@ -40,7 +39,7 @@ class ExportQuery(RangeQuery, kw_only=True, frozen=True):
     def scope(self, now: float) -> Scope:
         if self.period or self.start or self.end:
             return Scope(*self.time_range(UTC, now), self.tenant)
-        return Scope(EARLIEST, 2**62, self.tenant)
+        return EVERYTHING._replace(tenant=self.tenant)
 
 
 def export(ledger: Ledger, query: ExportQuery, scope: Scope) -> Generator[bytes, None, None]:

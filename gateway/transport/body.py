@@ -10,7 +10,7 @@ from starlette.requests import Request
 from gateway.errors import BadRequestError, TooLargeError, TooSlowError, UnsupportedMediaError
 from gateway.pipeline.submission import MAX_REQUEST_BYTES
 from gateway.text import excerpt
-from gateway.transport.gate import Lease
+from gateway.transport.admission import Lease
 from gateway.transport.listening import Listener
 
 _INLINE_BYTES = 32 * 1024

@@ -13,7 +13,7 @@ from grpc_reflection.v1alpha import reflection
 from gateway.access import Caller, Permission
 from gateway.errors import GatewayError, RetryableError
 from gateway.pipeline.submission import MAX_REQUEST_BYTES
-from gateway.transport.gate import Gate, Lease, bearer
+from gateway.transport.admission import Admission, Lease, bearer
 from gateway.transport.listening import GRACE_SECONDS, Listener, listen
 
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
@@ -44,7 +44,7 @@ class Rpc:
 
 
 class GrpcServer:
-    def __init__(self, listener: Listener, rpcs: Sequence[Rpc], gate: Gate) -> None:
+    def __init__(self, listener: Listener, rpcs: Sequence[Rpc], admission: Admission) -> None:
         options = _OPTIONS | {
             "grpc.max_allowed_incoming_connections": listener.max_connections,
             "grpc.server_handshake_timeout_ms": round(listener.slow_seconds * 1000),
@@ -52,7 +52,9 @@ class GrpcServer:
         self._server = grpc.aio.server(options=list(options.items()))
         self._services = sorted({rpc.service for rpc in rpcs})
         for service in self._services:
-            handlers = {rpc.name: _handler(rpc, gate) for rpc in rpcs if rpc.service == service}
+            handlers = {
+                rpc.name: _handler(rpc, admission) for rpc in rpcs if rpc.service == service
+            }
             self._server.add_registered_method_handlers(service, handlers)
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
@@ -79,18 +81,20 @@ class GrpcServer:
         await self._server.stop(GRACE_SECONDS)
 
 
-def _handler(rpc: Rpc, gate: Gate) -> "grpc.RpcMethodHandler[Any, Any]":
+def _handler(rpc: Rpc, admission: Admission) -> "grpc.RpcMethodHandler[Any, Any]":
     async def handle(request: object, context: Context) -> bytes | None:
-        lease = Lease(gate)
+        lease = Lease(admission)
         try:
-            key = None if gate.keyring.is_open else _key(context)
-            caller = gate.admit(key, rpc.permission)
+            key = None if admission.keyring.is_open else _key(context)
+            caller = admission.admit(key, rpc.permission)
             if isinstance(request, bytes):
                 lease.hold(len(request))
             return await rpc.handler(request, context, caller)
         except GatewayError as error:
-            gate.note_refusal(rpc.name, error)
+            admission.note_refusal(rpc.name, error)
             await _abort(context, error)
+        except grpc.aio.InternalError:  # the caller left during a write
+            return None
         finally:
             lease.release()
 

@@ -15,9 +15,9 @@ from starlette.responses import Response
 
 from gateway.access import Permission
 from gateway.errors import BadRequestError, GatewayError
+from gateway.transport.admission import Admission, Lease
 from gateway.transport.body import Intake
 from gateway.transport.browsers import BrowserGuard
-from gateway.transport.gate import Gate, Lease
 from gateway.transport.http_connection import BoundedConnection
 from gateway.transport.listening import GRACE_SECONDS, Listener, listen
 from gateway.transport.routes import ErrorBody, ErrorDetail, Route, json_response
@@ -35,10 +35,14 @@ class _Uvicorn(uvicorn.Server):
 
 class HttpServer:
     def __init__(
-        self, listener: Listener, routes: Sequence[Route], gate: Gate, browsers: BrowserGuard
+        self,
+        listener: Listener,
+        routes: Sequence[Route],
+        admission: Admission,
+        browsers: BrowserGuard,
     ) -> None:
         self._listener = listener
-        self._gate = gate
+        self._admission = admission
         self._browsers = browsers
         app = Starlette(
             routes=[routing.Route(r.path, self._endpoint(r), methods=[r.method]) for r in routes],
@@ -73,20 +77,20 @@ class HttpServer:
         self._socket.close()
 
     def _endpoint(self, route: Route) -> Callable[[Request], Awaitable[Response]]:
-        gate, is_public = self._gate, route.permission is Permission.PUBLIC
+        admission, is_public = self._admission, route.permission is Permission.PUBLIC
 
         async def endpoint(request: Request) -> Response:
-            request.state.intake = Intake(lease := Lease(gate), self._listener)
+            request.state.intake = Intake(lease := Lease(admission), self._listener)
             try:
                 key = None
-                if not is_public and gate.keyring.is_open:
+                if not is_public and admission.keyring.is_open:
                     self._browsers.check(request.headers)
                 elif not is_public:
                     key = await route.find_key(request)
-                return await route.handler(request, gate.admit(key, route.permission))
+                return await route.handler(request, admission.admit(key, route.permission))
             except GatewayError as error:
                 if not is_public:
-                    gate.note_refusal(route.path, error)
+                    admission.note_refusal(route.path, error)
                 return route.refuse(request, error)
             except ClientDisconnect:
                 return route.refuse(request, BadRequestError("the request was cut short"))

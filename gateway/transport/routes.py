@@ -18,7 +18,7 @@ from gateway.errors import (
     TooSlowError,
     UnauthenticatedError,
 )
-from gateway.transport.gate import bearer
+from gateway.transport.admission import bearer
 
 JSON = "application/json"
 

@@ -2,11 +2,12 @@
 
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from gateway.disk import locked, replace_file, sync_path
 from gateway.errors import BadRequestError, GatewayError
-from gateway.events.timestamps import EARLIEST
 from gateway.ledger.embedded.folder import (
     DATABASE_FILE,
     JOURNAL_FOLDER,
@@ -16,7 +17,7 @@ from gateway.ledger.embedded.folder import (
 from gateway.ledger.embedded.journal import intact_records, segment_numbers, segment_path
 from gateway.ledger.embedded.recovery import missing_segments, open_database
 from gateway.ledger.embedded.store import EmbeddedLedger
-from gateway.ledger.query import Aggregation, Count, Scope
+from gateway.ledger.query import EVERYTHING, Aggregation, Count
 from gateway.ledger.tables import TABLES
 
 
@@ -37,6 +38,15 @@ def back_up(folder: Path, destination: Path) -> int:
     except OSError as error:
         raise GatewayError(f"cannot back up to {destination}: {error.strerror}") from None
     return events
+
+
+@contextmanager
+def opened_copy(folder: Path) -> Iterator[EmbeddedLedger]:
+    """For reading a folder that a gateway may have open."""
+    with tempfile.TemporaryDirectory() as scratch:
+        back_up(folder, copy := Path(scratch) / "data")
+        with closing(EmbeddedLedger(copy)) as ledger:
+            yield ledger
 
 
 def repair(folder: Path) -> list[str]:
@@ -80,9 +90,8 @@ def _copy(folder: Path, copy: Path) -> int:
             shutil.copy(segment_path(folder / JOURNAL_FOLDER, number), journal)
     ledger = EmbeddedLedger(copy)  # proves that it opens, and drops a record that was half written
     try:
-        everything = Scope(EARLIEST, 2**62)
         counts = ledger.aggregate(
-            [Aggregation(t, everything, {"n": Count()}) for t in TABLES.values()]
+            [Aggregation(t, EVERYTHING, {"n": Count()}) for t in TABLES.values()]
         )
     finally:
         ledger.close()

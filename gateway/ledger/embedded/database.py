@@ -13,7 +13,8 @@ from duckdb import ConstantExpression as Constant
 from gateway.disk import sync_path
 from gateway.ledger.embedded.migrations import migrate
 from gateway.ledger.embedded.segment import Segment, rows_of
-from gateway.ledger.query import Scope
+from gateway.ledger.query import Aggregation, Row, Scope
+from gateway.ledger.sql import render
 from gateway.ledger.tables import TABLES, Table
 
 _SETTINGS: dict[str, str | bool | int | float | list[str]] = {
@@ -46,8 +47,14 @@ class Snapshot:
             self._relations[table.name] = relation
         return self._relations[table.name]
 
-    def fetch(self, sql: str, parameters: dict[str, object]) -> list[tuple[object, ...]]:
-        return self._cursor.execute(sql, parameters).fetchall()
+    def aggregate(self, query: Aggregation) -> list[Row]:
+        condition = "timestamp >= ? AND timestamp < ?"
+        parameters: list[object] = [query.scope.start, query.scope.end]
+        for column, values in query.scope.required.items():
+            condition += f" AND {column} IN ({', '.join('?' * len(values))})"
+            parameters += values
+        sql = render(query, self.relation(query.table), condition)
+        return query.named(self._cursor.execute(sql, parameters).fetchall())
 
     def stream(
         self, table: Table, columns: Sequence[str], scope: Scope | None, rows: int

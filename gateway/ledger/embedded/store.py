@@ -21,7 +21,6 @@ from gateway.ledger.embedded.journal import SegmentWriter, encode_record
 from gateway.ledger.embedded.recovery import open_database, recover_journal, unreadable
 from gateway.ledger.embedded.segment import Segment, rows_of
 from gateway.ledger.query import Aggregation, Row, Scope
-from gateway.ledger.sql import render
 from gateway.ledger.tables import TABLES, Table
 from gateway.logs import fields
 
@@ -146,10 +145,7 @@ class EmbeddedLedger:
 
     def _aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
         with self._snapshot() as snapshot:
-            return [
-                query.named(snapshot.fetch(*render(query, snapshot.relation(query.table))))
-                for query in queries
-            ]
+            return list(map(snapshot.aggregate, queries))
 
     @contextmanager
     def _snapshot(self) -> Iterator[Snapshot]:

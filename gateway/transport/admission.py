@@ -11,7 +11,7 @@ from gateway.logs import fields
 log = logging.getLogger(__name__)
 
 
-class Gate:
+class Admission:
     """Use it from the event loop."""
 
     def __init__(
@@ -34,22 +34,22 @@ class Gate:
 class Lease:
     """One request's share of the bytes in flight, held until it is answered."""
 
-    __slots__ = ("_gate", "_held")
+    __slots__ = ("_admission", "_held")
 
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
         self._held = 0
 
     def hold(self, size: int) -> None:
-        gate = self._gate
+        admission = self._admission
         # A request that is alone gets in, or one larger than the bound never could.
-        if self._held < gate._bytes_in_flight > gate._max_bytes - size:
+        if self._held < admission._bytes_in_flight > admission._max_bytes - size:
             raise OverloadedError("the gateway has too many bytes in flight; send it again")
         self._held += size
-        gate._bytes_in_flight += size
+        admission._bytes_in_flight += size
 
     def release(self) -> None:
-        self._gate._bytes_in_flight -= self._held
+        self._admission._bytes_in_flight -= self._held
         self._held = 0
 
 

@@ -1,0 +1,80 @@
+"""The tables, for one server or for a cluster.
+
+Copies of an event must meet in one merge, whatever their timestamps. So time is in no sorting key,
+partition key or sharding key, and every read says FINAL.
+"""
+
+import pyarrow as pa
+
+from gateway.ledger.tables import TABLES, Table
+
+FORMAT_VERSION = 1
+COMMENT = "bardo-gateway format"
+RECORDS = "records"
+LOCAL = "_local"
+
+_TYPES = {
+    pa.string(): "String",
+    pa.int64(): "Int64",
+    pa.float64(): "Float64",
+    pa.float32(): "Float32",
+    pa.bool_(): "Bool",
+}
+_MANY_VALUES = (
+    "event_id request_id traceparent error installation_id instance_id session_id properties"
+)
+_SYNCED = "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1"
+_NOW = "toUInt64(toUnixTimestamp64Micro(now64(6)))"
+
+
+def statements(*, cluster: bool = False) -> list[str]:
+    """Each is safe to repeat."""
+    tables = [(t.name, _columns(t), "tenant_id, identity", "identity") for t in TABLES.values()]
+    texts = [f"{name} String" for name in ("kind", "name", "value")]
+    tables.append((RECORDS, [*texts, f"precedence UInt64 DEFAULT {_NOW}"], "kind, name", "name"))
+    return [statement for table in tables for statement in _create(*table, cluster=cluster)]
+
+
+def script(*, cluster: bool) -> str:
+    how = (
+        "Run it in the ledger's database before the first gateway starts. Every server needs the\n"
+        "-- macros {cluster}, {shard} and {replica}, and each shard internal_replication = true."
+        if cluster
+        else "A gateway that finds no tables runs this itself."
+    )
+    return f"-- {how}\n\n" + ";\n\n".join(statements(cluster=cluster)) + ";\n"
+
+
+def _columns(table: Table) -> list[str]:
+    return [
+        "tenant_id LowCardinality(String)",
+        # Small blocks, since every batch looks its ids up here.
+        "identity FixedString(16) CODEC(NONE) SETTINGS (min_compress_block_size = 4096)",
+        f"precedence UInt64 DEFAULT bitNot({_NOW}) CODEC(T64, ZSTD)",  # the first copy wins
+        "timestamp Int64 CODEC(T64, ZSTD)",
+        *(_column(f) for f in table.schema if f.name not in ("tenant_id", "timestamp")),
+    ]
+
+
+def _column(field: pa.Field) -> str:
+    kind = f"Nullable({_TYPES[field.type]})"
+    if field.type == pa.string() and field.name not in _MANY_VALUES.split():
+        kind = f"LowCardinality({kind})"
+    return f"{field.name} {kind} CODEC(ZSTD)"
+
+
+def _create(name: str, columns: list[str], key: str, shard_by: str, *, cluster: bool) -> list[str]:
+    body = "(\n    " + ",\n    ".join(columns) + "\n)"
+    comment = f"COMMENT '{COMMENT} {FORMAT_VERSION}'"
+    layout = f"ORDER BY ({key})\nSETTINGS index_granularity = 512, {_SYNCED}\n{comment}"
+    create = f"CREATE TABLE IF NOT EXISTS {name}"
+    if not cluster:
+        return [f"{create} {body}\nENGINE = ReplacingMergeTree(precedence)\n{layout}"]
+    everywhere, path = "ON CLUSTER '{cluster}'", "/clickhouse/tables/{shard}/{database}/{table}"
+    return [
+        f"{create}{LOCAL} {everywhere} {body}\n"
+        f"ENGINE = ReplicatedReplacingMergeTree('{path}', '{{replica}}', precedence)\n{layout}",
+        f"{create} {everywhere} AS {name}{LOCAL}\n"
+        f"ENGINE = Distributed('{{cluster}}', currentDatabase(), {name}{LOCAL}, cityHash64({shard_by}))\n"
+        f"{comment}",
+    ]
