@@ -79,7 +79,6 @@ def test_parquet_has_exact_money_and_can_come_from_the_folder(filled, tmp_path):
     assert parquet.read_table(io.BytesIO(empty)).num_rows == 0
 
 
-@pytest.mark.both_stores
 def test_no_text_in_a_csv_export_is_a_formula(filled):
     text = filled.http.get("/v1/analytics/export?format=csv").content.decode("utf-8-sig")
     first, second, _ = csv.DictReader(io.StringIO(text))

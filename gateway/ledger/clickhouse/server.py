@@ -51,8 +51,8 @@ class Server:
         parts = urlsplit(url)
         self._name = f"ClickHouse at {parts.netloc.rpartition('@')[2]}"
         self._settings = dict(_SETTINGS)
-        # It would repeat each failure that is logged here.
-        logging.getLogger("clickhouse_connect").setLevel(logging.CRITICAL)
+        for library in ("clickhouse_connect", "urllib3.connectionpool"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)  # each failure is logged here
         try:
             self._client = clickhouse_connect.get_client(
                 dsn=url,
