@@ -2,7 +2,7 @@ FROM python:3.13-slim-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/gateway \
-    && /opt/gateway/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/gateway/bin/pip install --no-cache-dir --constraint constraints.txt ".[clickhouse]"
 
 FROM python:3.13-slim-bookworm
 RUN useradd --system --uid 10001 gateway && install -d -m 700 -o gateway /data

@@ -1,5 +1,6 @@
 # docker compose up -d                   the gateway and its monitoring
 # docker compose --profile demo up -d    the same, with simulated traffic
+# docker compose --env-file deploy/clickhouse/compose.env up -d    the ledger in ClickHouse
 # Every port is published on loopback only. See docs/operations.md.
 services:
   gateway:
@@ -10,6 +11,7 @@ services:
       OTEL_EXPORTER_OTLP_ENDPOINT: http://otel-collector:4317
       # Prometheus scrapes the metrics. Pushing them as well would deliver each one twice.
       OTEL_METRICS_EXPORTER: none
+      BARDO_LEDGER__URL: ${LEDGER_URL:-}  # empty: the embedded ledger
     ports:
       - 127.0.0.1:4317:4317
       - 127.0.0.1:4318:4318
@@ -28,6 +30,22 @@ services:
     depends_on:
       gateway:
         condition: service_healthy
+
+  clickhouse:
+    image: clickhouse/clickhouse-server:26.5.1
+    profiles: [clickhouse]
+    environment:
+      CLICKHOUSE_DB: bardo
+      CLICKHOUSE_USER: bardo
+      CLICKHOUSE_PASSWORD: ${CLICKHOUSE_PASSWORD:-}
+    volumes:
+      - clickhouse-data:/var/lib/clickhouse
+    ulimits:
+      nofile: 262144
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:8123/ping"]
+      interval: 10s
+    restart: unless-stopped
 
   otel-collector:
     image: otel/opentelemetry-collector-contrib:0.159.0
@@ -91,6 +109,7 @@ services:
 
 volumes:
   gateway-data:
+  clickhouse-data:
   prometheus-data:
   alertmanager-data:
   grafana-data:

@@ -31,7 +31,7 @@ def _measure_at(millions: int, folder: Path) -> None:
         with servers.new_gateway() as gateway:
             empty = steady_rate(gateway, publish_requests(BATCH, 0))
         with servers.scratch(copy_of=folder) as copy, servers.gateway(copy) as gateway:
-            month = median(_report_millis(gateway) for _ in range(5))
+            month = median(month_millis(gateway) for _ in range(5))
             copies = take(publish_requests(BATCH, _SEED), TIMED_BATCHES)
             again = closed_loop(gateway.grpc, copies, CONNECTIONS) * BATCH
             gateway.expect_stored(millions * 10**6)
@@ -46,7 +46,7 @@ def _measure_at(millions: int, folder: Path) -> None:
     table.under(f"{at}: time to ready", ready, 5, "s")
 
 
-def _report_millis(gateway: servers.Server) -> float:
+def month_millis(gateway: servers.Server) -> float:
     began = time.perf_counter()
     gateway.spend(f"tenant={TENANTS[0]}&period=month")
     return (time.perf_counter() - began) * 1000

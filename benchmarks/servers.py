@@ -32,6 +32,11 @@ class Server(NamedTuple):
         if (stored := self.requests_stored()) != requests:
             raise RuntimeError(f"{requests:,} events should be stored, and {stored:,} are")
 
+    def cpu_seconds(self) -> float:
+        """Needs Linux."""
+        user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
     def peak_mb(self) -> float:
         """The most that was resident since the start. Needs Linux."""
         status = Path(f"/proc/{self.pid}/status").read_text()

@@ -11,15 +11,30 @@ from tests.support import ROOT, tool, wait_for
 from tests.support.gateways import COMMAND
 
 
+def compose(*flags):
+    command = [tool("docker-compose", "apt-get install docker-compose"), *flags, "config"]
+    return yaml.safe_load(subprocess.check_output(command, cwd=ROOT))["services"]
+
+
 @pytest.fixture(scope="module")
 def services():
-    command = [
-        tool("docker-compose", "apt-get install docker-compose"),
-        "--profile",
-        "demo",
-        "config",
-    ]
-    return yaml.safe_load(subprocess.check_output(command, cwd=ROOT))["services"]
+    return compose("--profile", "demo", "--profile", "clickhouse")
+
+
+def test_the_clickhouse_profile_points_the_gateway_at_its_server(services, monkeypatch):
+    def ledger_url(services):
+        variable = "BARDO_LEDGER__URL"
+        monkeypatch.setenv(variable, services["gateway"]["environment"][variable])
+        return load_config().ledger.url
+
+    assert ledger_url(services) is None
+    shared = compose("--env-file", "deploy/clickhouse/compose.env")
+    expected = (
+        "clickhouse://{CLICKHOUSE_USER}:{CLICKHOUSE_PASSWORD}@clickhouse:8123/{CLICKHOUSE_DB}"
+    )
+    assert ledger_url(shared).get_secret_value() == expected.format(
+        **shared["clickhouse"]["environment"]
+    )
 
 
 def test_images_are_pinned_ports_are_on_loopback_and_mounts_exist(services):

@@ -93,7 +93,9 @@ class Server:
 
     def stream(self, sql: str, parameters: Parameters) -> Iterator[pa.RecordBatch]:
         with self._doing("read"):
-            reply: Any = self._client.raw_stream(sql, dict(parameters), self._settings, "ArrowStream")
+            reply: Any = self._client.raw_stream(
+                sql, dict(parameters), self._settings, "ArrowStream"
+            )
             with closing(reply):
                 yield from pa.ipc.open_stream(reply)
 
