@@ -60,7 +60,11 @@ def _queryable_rate(
 
 @contextmanager
 def _phoenix() -> Iterator[tuple[str, str]]:
-    command, grpc, http = [_own_python(), "-c", _ON_LOOPBACK, "serve"], _free_port(), _free_port()
+    command, grpc, http = (
+        [str(_own_python()), "-c", _ON_LOOPBACK, "serve"],
+        _free_port(),
+        _free_port(),
+    )
     with servers.scratch() as folder:
         settings = {
             "PHOENIX_HOST": "127.0.0.1",
