@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PYTHONDONTWRITEBYTECODE :=
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test soak lint generate bench install
+.PHONY: demo test soak packages lint generate bench install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -17,6 +17,9 @@ test: .venv/.installed-dev  ## Run the tests
 
 soak: .venv/.installed-dev  ## Kill the gateway 200 times under load
 	KILL_ROUNDS=200 $(BIN)/pytest -s tests/test_faults.py -k kills
+
+packages: .venv/.installed-dev  ## Install the wheel, the sdist and the repository on each Python
+	ALL_PACKAGES=1 $(BIN)/pytest -n 2 tests/test_packages.py
 
 lint: .venv/.installed-dev  ## Check style, types, import rules, the proto and generated files
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gateway.access.keyring import Keyring
 from gateway.address import Address
-from gateway.api import budgets, export, home, live, reports, status
+from gateway.api import budgets, export, live, page, reports, status
 from gateway.api.openapi import with_openapi
 from gateway.budgets.gauges import watch_budgets
 from gateway.budgets.stops import Stops
@@ -38,6 +38,7 @@ from gateway.pipeline.commit_analytics import AnalyticsCommitter
 from gateway.pipeline.intake import Commit, Pipeline
 from gateway.pipeline.submission import Source
 from gateway.preflight import check_config, pricer_of, tls_of, upstreams_of
+from gateway.proxy.calls import OpenCalls
 from gateway.proxy.front import Proxy
 from gateway.proxy.recorder import Recorder
 from gateway.receivers import analytics_v2, atlasburn, golem_grpc, golem_json, provider_usage
@@ -100,9 +101,9 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             for address in config.listeners
         )
         recorder = Recorder(core.pipeline, store)
-        proxy = Proxy(
-            upstreams_of(config), config.proxy.silence_seconds, core.stops, recorder, store, clock
-        )
+        calls = OpenCalls(config.proxy.silence_seconds, recorder, store, clock)
+        stack.push_async_callback(calls.close, 0)  # for a start that fails
+        proxy = Proxy(upstreams_of(config), core.stops, calls, recorder, store)
         forwarder = Forwarder(targets, os.environ, store) if config.forward else None
         if forwarder:
             stack.push_async_callback(asyncio.to_thread, forwarder.close)
@@ -123,7 +124,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         finally:
             # While the servers still run, so that every batch that was let in gets its answer.
             await grpc.set_serving(False)
-            await proxy.close(config.proxy.shutdown_seconds)
+            await calls.close(config.proxy.shutdown_seconds)
             await core.pipeline.drain()
             core.fabric.close()
 
@@ -186,7 +187,7 @@ def _endpoints(
         *export.routes(ledger, clock),
         *reports.routes(ledger, runner, clock),
         *status.routes(PrometheusExporter(core.metrics), pipeline, ledger),
-        *home.routes(),
+        *page.routes(),
     ]
     rpcs = [
         *golem_grpc.rpcs(pipeline),

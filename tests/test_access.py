@@ -18,7 +18,7 @@ from tests.support.gateways import request_of, run_cli
 
 ROLES = ("ingest", "tenant", "metrics", "admin")
 WRITERS, READERS = {"ingest", "tenant", "admin"}, {"tenant", "admin"}
-PUBLIC = {"/", "/healthz", "/readyz", "/openapi.json"}
+PUBLIC = {"/", "/page/{name}", "/healthz", "/readyz", "/openapi.json"}
 # Written out, and not read from the routes, so that a new one must be decided on here.
 ALLOWED = {
     "GET /metrics": {"metrics", "admin"},
@@ -26,7 +26,7 @@ ALLOWED = {
         [
             "GET /v1/events",
             "Subscribe",
-            *(f"GET /v1/analytics/{r}" for r in ("spend", "usage", "export")),
+            *(f"GET /v1/analytics/{r}" for r in ("spend", "usage", "performance", "export")),
         ],
         READERS,
     ),

@@ -9,7 +9,8 @@ from itertools import accumulate
 import pytest
 import yaml
 
-from gateway.metrics import catalogue, targets
+from gateway import targets
+from gateway.metrics import catalogue
 from tests.support import ROOT, tool
 from tests.support.monitoring import INSTALL
 

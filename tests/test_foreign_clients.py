@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import NOW, shared_data
 from tests.support.gateways import run_cli
+from tests.support.senders import analytics_event as event
 
 
 def captured(name):
@@ -15,19 +16,6 @@ def captured(name):
 def usage(gateway, **query):
     reply = gateway.http.get("/v1/analytics/usage", params={"from": "2020-01-01", **query})
     return reply.raise_for_status().json()
-
-
-def event(number, envelope=None, **properties):
-    return {
-        "schemaVersion": "analytics.v2",
-        "eventId": f"event-{number}",
-        "eventName": "feature_used",
-        "occurredAt": "2026-06-15T10:00:00Z",
-        "installationId": "one",
-        "instanceId": f"instance-{number}",
-        "properties": {"module": "session", "loopStage": "module_event", **properties},
-        **(envelope or {}),
-    }
 
 
 @pytest.fixture

@@ -9,9 +9,10 @@ from gateway import (
     InferenceError,
     InferenceStart,
     MetricsCollector,
+    targets,
 )
 from gateway.events import OtherEvent
-from gateway.metrics import catalogue, targets
+from gateway.metrics import catalogue
 from tests.support import NOW
 
 RATIOS = ("bardo_cache_hit_rate", "bardo_prefix_cache_hit_rate", "bardo_spread_pct_effective")

@@ -11,7 +11,8 @@ from starlette.responses import Response
 
 from gateway.access import Caller, Permission
 from gateway.access.caller import ROLES_WITH
-from gateway.transport.routes import JSON, Content, ErrorBody, Route, json_response
+from gateway.events.schema import KNOWN_TYPES, TYPE_BY_NAME
+from gateway.transport.routes import JSON, Content, Route, json_response
 from gateway.version import __version__
 
 _REFERENCE = "#/components/schemas/{name}"
@@ -47,26 +48,43 @@ def _document(routes: Sequence[Route]) -> dict[str, Any]:
                 "200": {"description": "Done.", "content": content(route.returns)},
                 "default": {
                     "description": "Refused. With Retry-After, nothing was counted: send it again.",
-                    "content": content({JSON: ErrorBody}),
+                    "content": content(route.errors),
                 },
             },
         }
         if route.permission is not Permission.PUBLIC:
             roles = " or ".join(ROLES_WITH[route.permission])
             operation["description"] = f"Once a key exists, this needs one with the role {roles}."
-            operation["security"] = [{"key": []}, {}]
+            operation["security"] = [{route.key_header or "key": []}, {}]
         if route.takes:
             operation["requestBody"] = {"required": True, "content": content(route.takes)}
         paths.setdefault(route.path.replace(":path}", "}"), {})[route.method.lower()] = operation
+    _widen_events(components)
+    in_headers = {
+        header: {"type": "apiKey", "in": "header", "name": header}
+        for route in routes
+        if (header := route.key_header)
+    }
     return {
         "openapi": "3.1.0",
         "info": {"title": "bardo-gateway", "version": __version__},
         "paths": paths,
         "components": {
             "schemas": components,
-            "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}},
+            "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}, **in_headers},
         },
     }
+
+
+def _widen_events(schemas: dict[str, Any]) -> None:
+    """JSON may spell an event's type and time in more ways than its class holds them."""
+    for kind in KNOWN_TYPES:
+        properties = schemas[kind.__name__]["properties"]
+        properties["type"] = {"enum": [name for name, cls in TYPE_BY_NAME.items() if cls is kind]}
+        properties["timestamp"] = {
+            "type": ["number", "string", "null"],
+            "description": "Unix milliseconds, Unix seconds or RFC 3339. Absent means now.",
+        }
 
 
 def _parameters(route: Route) -> list[dict[str, Any]]:

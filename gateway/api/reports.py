@@ -13,6 +13,7 @@ from gateway.access import Caller, Permission
 from gateway.clock import Clock
 from gateway.errors import BusyError
 from gateway.ledger import Ledger
+from gateway.reports.performance import PerformanceQuery, PerformanceReport, performance_report
 from gateway.reports.periods import RangeQuery
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
@@ -62,7 +63,20 @@ def routes(ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
         query = scoped_query(request, UsageReportQuery, caller)
         return json_response(await runner.run(lambda: usage_report(ledger, query, clock())))
 
+    async def performance(request: Request, caller: Caller) -> Response:
+        query = scoped_query(request, PerformanceQuery, caller)
+        return json_response(await runner.run(lambda: performance_report(ledger, query, clock())))
+
     return [
+        Route(
+            "GET",
+            "/v1/analytics/performance",
+            Permission.READ,
+            performance,
+            "Both cache hit rates and each layer's P95, beside their limits.",
+            {JSON: PerformanceReport},
+            PerformanceQuery,
+        ),
         Route(
             "GET",
             "/v1/analytics/usage",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gateway.cli import budgets, data, keys, send, serve, spend, tail
+from gateway.cli import assets, budgets, data, keys, send, serve, spend, tail
 from gateway.errors import GatewayError
 from gateway.text import printable
 from gateway.version import __version__
@@ -29,6 +29,7 @@ for command in (
     data.repair,
     data.copy_ledger,
     serve.check_config,
+    assets.assets,
 ):
     app.command()(command)
 app.add_typer(keys.keys, name="keys")
@@ -61,6 +62,16 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="bardo-gateway")
+        sys.exit(app(prog_name="bardo-gateway", standalone_mode=False))
     except GatewayError as error:
         sys.exit(f"error: {printable(error)}")
+    except typer.TyperException as error:
+        print(_usage_message(error), file=sys.stderr)
+        sys.exit(error.exit_code)
+
+
+def _usage_message(error: typer.TyperException) -> str:
+    if (message := error.format_message()).startswith("Usage:"):  # no command was named
+        return message
+    command = context.command_path if (context := getattr(error, "ctx", None)) else "bardo-gateway"
+    return f"error: {printable(' '.join(message.split()).rstrip('.'))}; see `{command} --help`"

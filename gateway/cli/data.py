@@ -57,7 +57,7 @@ def backup(
     data_dir: DataDir = None,
     config: ConfigFile = None,
 ) -> None:
-    """Copy the ledger, the keys and the suspensions, even while the gateway runs.
+    """Copy the data folder, even while the gateway runs.
 
     \b
     Example, and the way back:
@@ -70,7 +70,14 @@ def backup(
 
 
 def repair(data_dir: DataDir = None, config: ConfigFile = None) -> None:
-    """Keep what is intact of a damaged journal, and say what is lost. Stop the gateway first."""
+    """Keep what is intact of a damaged journal.
+
+    It says what is lost. Stop the gateway first.
+
+    \b
+    Example:
+      bardo-gateway repair --data-dir bardo-data
+    """
     from gateway.ledger.embedded import care
 
     losses = care.repair(_folder(config, data_dir))
@@ -78,9 +85,10 @@ def repair(data_dir: DataDir = None, config: ConfigFile = None) -> None:
 
 
 def copy_ledger(data_dir: DataDir = None, config: ConfigFile = None) -> None:
-    """Copy a data folder's events, keys and suspensions to the ClickHouse in `ledger.url`.
+    """Copy an embedded ledger to ClickHouse.
 
-    It is safe to repeat, and the folder's gateway may be running.
+    The events, keys and suspensions go to `ledger.url`. It is safe to repeat, and the folder's
+    gateway may be running.
 
     \b
     Example:

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from typer import Argument, Option
 from gateway.address import DEFAULT_GRPC, DEFAULT_HTTP
 from gateway.cli.options import ConfigFile, DataDir
 from gateway.demo.scenarios import SCENARIOS, SETTINGS, ScenarioName
+from gateway.errors import StartupError
 
 _Grpc = Annotated[
     str | None, Option(metavar="HOST:PORT", help=f"Listen for gRPC. [default: {DEFAULT_GRPC}]")
@@ -74,14 +76,15 @@ def demo(
     allow_anonymous: _AllowAnonymous = False,
     log_level: _LogLevel = None,
 ) -> None:
-    """Run the gateway with simulated runtimes, in a data folder of its own.
+    """Run the gateway with simulated traffic, to look at.
 
     \b
     Examples:
       bardo-gateway demo
       bardo-gateway demo --scenario cache-collapse
     """
-    from gateway.cli.process import run_until_stopped, simulate_until_stopped, simulated_runtimes
+    from gateway.cli.process import run_until_stopped
+    from gateway.cli.simulation import simulate_until_stopped, simulated_runtimes
     from gateway.config import load_config
 
     if target:
@@ -99,16 +102,20 @@ def demo(
             allow_anonymous=allow_anonymous or None,
             log_level=log_level,
         )
-        run_until_stopped(
-            settings, lambda gateway: simulated_runtimes(gateway, SCENARIOS[scenario])
+        if settings.tls:
+            raise StartupError("the demo serves no TLS: run `serve`, and `demo --target` beside it")
+        # A ledger that is kept gets no made-up past, or each run would add another.
+        traffic = partial(
+            simulated_runtimes, scenario=SCENARIOS[scenario], with_history=not data_dir
         )
+        run_until_stopped(settings, traffic)
 
 
 def check_config(
     file: Annotated[Path | None, Argument(metavar="[FILE]", help="As --config.")] = None,
     config: ConfigFile = None,
 ) -> None:
-    """Check the configuration and the environment, and print the settings that result.
+    """Check the settings, and print what they come to.
 
     \b
     Example:

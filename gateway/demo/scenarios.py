@@ -8,9 +8,9 @@ ScenarioName = Literal["healthy", "cache-collapse", "slow-layer", "provider-outa
 SETTINGS = {
     "spread_pct": 20,
     "budgets": [
-        {"tenant": "acme", "period": "day", "limit_usd": 8000},
-        {"tenant": "globex", "period": "week", "limit_usd": 25_000, "mode": "soft_stop"},
-        {"golem_id": "flint", "period": "hour", "limit_usd": 60, "mode": "hard_stop"},
+        {"tenant": "acme", "period": "day", "limit_usd": 4000},
+        {"tenant": "globex", "period": "week", "limit_usd": 15_000, "mode": "soft_stop"},
+        {"golem_id": "flint", "period": "hour", "limit_usd": 25, "mode": "hard_stop"},
     ],
 }
 """The demo's own, where the configuration says nothing. The limits are above what it spends."""

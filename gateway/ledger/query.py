@@ -45,13 +45,17 @@ class Distinct(NamedTuple):
     column: str
 
 
+class Largest(NamedTuple):
+    column: str
+
+
 class TimeBucket(NamedTuple):
     """Groups by the start of an interval of this length, counted from the Unix epoch."""
 
     millis: int
 
 
-Measure = Sum | Count | Distinct
+Measure = Sum | Count | Distinct | Largest
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """An Aggregation as SQL that both stores understand."""
 
-from gateway.ledger.query import Aggregation, Count, Distinct, Measure, TimeBucket
+from gateway.ledger.query import Aggregation, Count, Distinct, Largest, Measure, TimeBucket
 
 
 def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}") -> str:
@@ -29,6 +29,8 @@ def _key(key: str | TimeBucket) -> str:
 def _measure(measure: Measure, summand: str) -> str:
     if isinstance(measure, Distinct):
         return f"count(DISTINCT {measure.column})"
+    if isinstance(measure, Largest):
+        return f"max({measure.column})"
     value = "1" if isinstance(measure, Count) else summand.format(measure.expression)
     if measure.where:
         value = f"CASE WHEN {measure.where} THEN {value} END"

@@ -1,84 +1,71 @@
-"""The proxy's routes: who is calling, whether they may, and what is recorded."""
+"""The proxy's routes: who is calling, whether they may, and what goes upstream."""
 
-import asyncio
-import time
 import uuid
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
-from msgspec.structs import replace
 from starlette.requests import Request
 from starlette.responses import Response
 
 from gateway.access import Caller, Permission
 from gateway.budgets.rules import Who
 from gateway.budgets.stops import Stops
-from gateway.clock import Clock
-from gateway.errors import BadRequestError, BusyError, NotFoundError, ShuttingDownError
+from gateway.errors import BadRequestError, NotFoundError
 from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.validate import MAX_TEXT_BYTES
-from gateway.proxy.messages import Upstream, asking_for_usage, forwarded_headers, target_url
+from gateway.proxy.calls import OpenCalls
+from gateway.proxy.messages import (
+    Outbound,
+    Upstream,
+    asking_for_usage,
+    forwarded_headers,
+    target_url,
+)
 from gateway.proxy.recorder import Recorder
 from gateway.text import excerpt
 from gateway.transport.body import read_raw_body
-from gateway.transport.routes import Route
+from gateway.transport.routes import JSON, Route
 from gateway.usage.exchange import Exchange, is_model_call
 from gateway.usage.refusals import budget_refusal
 
-if TYPE_CHECKING:
-    from gateway.proxy.relay import Relay
-
 MAX_BODY_BYTES = 64 * 2**20
-MAX_CALLS = 2048
-MAX_HELD_BYTES = 512 * 2**20
+KEY_HEADER = "x-bardo-key"
 _CATCH_UP_SECONDS = 0.25
-_LAST_COMMIT_SECONDS = 5
 
 
 class Proxy:
     def __init__(
         self,
         upstreams: Mapping[str, Upstream],
-        silence_seconds: float,
         stops: Stops,
+        calls: OpenCalls,
         recorder: Recorder,
         store: MetricStore,
-        clock: Clock,
     ) -> None:
         self._upstreams = upstreams
         self._stops = stops
+        self._calls = calls
         self._recorder = recorder
         self._store = store
-        self._clock = clock
-        self._open: set[Relay] = set()
-        self._held_bytes = 0
-        self._closing = False
-        if upstreams:  # a gateway without any does not load an HTTP client
-            from gateway.proxy import relay
-
-            self._relay, self._session = relay, relay.open_session(silence_seconds)
 
     def routes(self) -> list[Route]:
         path, anything = "/proxy/{upstream}/{path:path}", {"*/*": bytes}
-        summary = "Relay a request to a configured upstream. The gateway's key goes in x-bardo-key."
-        return [
-            Route(method, path, Permission.WRITE, self._serve, summary, anything, find_key=_key)
-            for method in ("POST", "GET", "PUT", "PATCH", "DELETE")
-        ]
-
-    async def close(self, grace_seconds: float) -> None:
-        """Lets calls finish, then cuts off the rest, and records them all."""
-        self._closing, give_up = True, time.monotonic() + grace_seconds
-        while self._open and time.monotonic() < give_up:  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
-        for relay in list(self._open):
-            relay.cut_off()
-            self._end(relay, None)
-        await self._recorder.close(_LAST_COMMIT_SECONDS)
-        if self._upstreams:
-            await self._session.close()
+        summary = "Relay a request to a configured upstream, whose reply and status pass."
+        route = Route(
+            "GET",
+            path,
+            Permission.WRITE,
+            self._serve,
+            summary,
+            anything,
+            errors={JSON: dict, **anything},
+            find_key=_key,
+            key_header=KEY_HEADER,
+        )
+        with_body = (replace(route, method=m, takes=anything) for m in ("POST", "PUT", "PATCH"))
+        return [route, *with_body, replace(route, method="DELETE")]
 
     async def _serve(self, request: Request, caller: Caller) -> Response:
         name, _, rest = request.scope["raw_path"].decode().removeprefix("/proxy/").partition("/")
@@ -89,10 +76,6 @@ class Proxy:
         body = await read_raw_body(request, MAX_BODY_BYTES)
         if request.method == "POST" and (refusal := await self._refusal(who, upstream, path)):
             return refusal
-        if self._closing:
-            raise ShuttingDownError("the gateway is shutting down; send the call again")
-        if len(self._open) >= MAX_CALLS or self._held_bytes + len(body) > MAX_HELD_BYTES:
-            raise BusyError("the proxy has too many calls in flight; try again")
 
         exchange = changed = None
         if is_model_call(request.method, path):
@@ -101,12 +84,9 @@ class Proxy:
             known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
             exchange = Exchange(path, changed or body, known)
         headers = forwarded_headers(request.scope["headers"], may_compress=not changed)
-        outbound = self._relay.Outbound(
-            name, request.method, url, headers, changed or body, bool(changed), exchange
+        return self._calls.begin(
+            Outbound(name, request.method, url, headers, changed or body, bool(changed), exchange)
         )
-        self._open.add(relay := self._relay.Relay(self._session, outbound, self._end))
-        self._held_bytes += len(outbound.body)
-        return relay
 
     async def _refusal(self, who: Who, upstream: Upstream, path: str) -> Response | None:
         if self._stops.is_limited(who):
@@ -118,20 +98,10 @@ class Proxy:
         headers, body = budget_refusal(upstream.provider, path, reason, wait)
         return Response(body, 429, headers)
 
-    def _end(self, relay: "Relay", error_type: str | None) -> None:
-        if relay not in self._open:
-            return
-        self._open.remove(relay)
-        self._held_bytes -= len(relay.request.body)
-        self._store.count(PROXY_CALLS, "failed" if error_type else "relayed")
-        if exchange := relay.request.exchange:
-            now = round(self._clock() * 1000)
-            self._recorder.record([replace(e, timestamp=now) for e in exchange.finish(error_type)])
-
 
 async def _key(request: Request) -> str | None:
     """Authorization carries the provider's key."""
-    return request.headers.get("x-bardo-key", "").removeprefix("Bearer ").strip()
+    return request.headers.get(KEY_HEADER, "").removeprefix("Bearer ").strip()
 
 
 def _who(request: Request, caller: Caller) -> Who:

@@ -9,7 +9,7 @@ import msgspec
 from gateway.access.keys import KEY_PATTERN
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_item
-from gateway.usage.exchange import METERED_HEADER
+from gateway.usage.exchange import METERED_HEADER, Exchange
 from gateway.usage.values import member
 
 RawHeaders = list[tuple[bytes, bytes]]
@@ -28,6 +28,17 @@ class Upstream(NamedTuple):
     url: str
     provider: str
     include_usage: bool
+
+
+class Outbound(NamedTuple):
+    upstream: str
+    method: str
+    url: str
+    headers: list[tuple[str, str]]
+    body: bytes
+    hides_usage: bool
+    exchange: Exchange | None
+    """None if it is no call to a model."""
 
 
 def target_url(upstream: Upstream, path: str, query: str) -> str:

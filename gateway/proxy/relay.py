@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from typing import NamedTuple
 
 import aiohttp
 from starlette.responses import Response
@@ -12,24 +11,12 @@ from yarl import URL
 
 from gateway.errors import UpstreamError
 from gateway.logs import fields
-from gateway.proxy.messages import UsageChunkFilter, returned_headers
+from gateway.proxy.messages import Outbound, UsageChunkFilter, returned_headers
 from gateway.transport.routes import error_response
-from gateway.usage.exchange import Exchange
 
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 10
-
-
-class Outbound(NamedTuple):
-    upstream: str
-    method: str
-    url: str
-    headers: list[tuple[str, str]]
-    body: bytes
-    hides_usage: bool
-    exchange: Exchange | None
-    """None if it is no call to a model."""
 
 
 def open_session(silence_seconds: float) -> aiohttp.ClientSession:

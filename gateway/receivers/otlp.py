@@ -52,6 +52,7 @@ class OtlpReceiver:
                 returns=_CONTENT,
                 takes=_CONTENT,
                 on_error=_status_response,
+                errors=_CONTENT,
             )
             for signal in SIGNALS
         ]

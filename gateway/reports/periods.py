@@ -13,6 +13,7 @@ from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339, to_m
 from gateway.text import excerpt
 
 Period = Literal["hour", "day", "week", "month"]
+CalendarPeriod = Literal["day", "week", "month"]
 
 _HOUR = 3_600_000
 # A query string turns an unescaped plus into a space.
@@ -25,7 +26,7 @@ class RangeQuery(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_field
 
     tenant: Annotated[str | None, Meta(description="Absent: all that the caller may see.")] = None
     period: Annotated[
-        Literal["day", "week", "month"] | None,
+        CalendarPeriod | None,
         Meta(description="The current calendar period. The default is the month."),
     ] = None
     start: Annotated[str | None, Meta(description="A date or an RFC 3339 time.")] = msgspec.field(

@@ -16,6 +16,7 @@ from gateway.money import to_usd
 from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.spend_types import (
     Figures,
+    GroupBy,
     GroupSpend,
     ModelSpend,
     SpendQuery,
@@ -26,10 +27,11 @@ from gateway.text import csv_text
 
 MAX_ROWS = 10_000
 """In each list of a report. The rest, smallest in spend, are added up in one row named `other`."""
-MAX_QUARTER_HOURS = 150_000  # over four years without a quiet quarter of an hour
+MAX_TIME_STEPS = 150_000  # over four years without a quiet quarter of an hour
 
 # Every time zone in use is a whole number of these from UTC.
 QUARTER_HOUR = TimeBucket(900_000)
+_TIME_STEPS = {"minute": TimeBucket(60_000), "hour": QUARTER_HOUR, "day": QUARTER_HOUR}
 _GROUP_COLUMNS = {name: f"{name}_id" for name in ("tenant", "golem", "strategy", "feature")}
 
 _END, _HIT = "type = 'InferenceEnd'", "type = 'CacheHit'"
@@ -87,9 +89,9 @@ def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
         breakdown(_END, model_id="model", provider="provider", purpose="purpose"),
         breakdown(_REQUEST, strategy_id="strategy_id"),
     ]
-    if by_time := query.group_by in ("hour", "day"):
-        quarters = breakdown(_REQUEST, key=QUARTER_HOUR)
-        queries.append(replace(quarters, largest_first=(), limit=MAX_QUARTER_HOURS + 1))
+    if time_step := _TIME_STEPS.get(query.group_by or ""):
+        steps = breakdown(_REQUEST, key=time_step)
+        queries.append(replace(steps, largest_first=(), limit=MAX_TIME_STEPS + 1))
     elif query.group_by:
         queries.append(breakdown(_REQUEST, key=_GROUP_COLUMNS.get(query.group_by, query.group_by)))
 
@@ -102,7 +104,7 @@ def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
     report.by_model = [ModelSpend(**row) for row in _rows(models, calls)]
     report.by_strategy = [StrategySpend(**row) for row in _rows(strategies, totals)]
     for groups in grouped:
-        local = _in_local_time(groups, query.group_by == "day", zone) if by_time else groups
+        local = _in_local_time(groups, query.group_by, zone) if time_step else groups
         report.groups = [GroupSpend(**row) for row in _rows(local, totals)]
     return report
 
@@ -120,13 +122,15 @@ def spend_csv(report: SpendReport, query: SpendQuery) -> str:
     return csv_text([[query.group_by, *names], *rows])
 
 
-def _in_local_time(quarters: list[Row], by_day: bool, zone: tzinfo) -> list[Row]:
+def _in_local_time(steps: list[Row], unit: GroupBy | None, zone: tzinfo) -> list[Row]:
     sums: dict[str, Counter[str]] = {}
-    for quarter in quarters:
-        local = local_time(quarter.pop("key"), zone)
-        start = local.date() if by_day else local.replace(minute=0, second=0)
-        sums.setdefault(start.isoformat(), Counter()).update(quarter)
-    if len(quarters) > MAX_QUARTER_HOURS or len(sums) > MAX_ROWS:
+    for step in steps:
+        local = local_time(step.pop("key"), zone)
+        start = local.replace(minute=local.minute if unit == "minute" else 0, second=0)
+        sums.setdefault((start.date() if unit == "day" else start).isoformat(), Counter()).update(
+            step
+        )
+    if len(steps) > MAX_TIME_STEPS or len(sums) > MAX_ROWS:
         raise BadRequestError("the range has too many groups: choose a shorter one")
     return [{"key": key, **figures} for key, figures in sums.items()]
 

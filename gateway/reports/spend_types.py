@@ -17,6 +17,7 @@ GroupBy = Literal[
     "feature",
     "tier",
     "purpose",
+    "minute",
     "hour",
     "day",
 ]

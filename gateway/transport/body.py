@@ -19,7 +19,7 @@ _MAX_MEMBERS = 1000
 _Parsed = TypeVar("_Parsed")
 
 
-class Intake(NamedTuple):
+class Allowance(NamedTuple):
     """What the server leaves on a request, for reading its body."""
 
     lease: Lease
@@ -38,24 +38,24 @@ async def read_body(request: Request) -> bytes:
     body = await read_raw_body(request, MAX_REQUEST_BYTES)
     if encoding not in ("identity", ""):
         body = await asyncio.to_thread(_inflate, body)
-        request.state.intake.lease.hold(len(body))
+        request.state.allowance.lease.hold(len(body))
     request.state.body = body
     return body
 
 
 async def read_raw_body(request: Request, limit: int) -> bytes:
-    intake: Intake = request.state.intake
+    allowance: Allowance = request.state.allowance
     _check_size(int(request.headers.get("content-length", 0)), "the body", limit)
     chunks, size, now = [], 0, asyncio.get_running_loop().time
-    give_up = now() + intake.listener.stalled_seconds
+    give_up = now() + allowance.listener.stalled_seconds
     try:
-        async with asyncio.timeout(intake.listener.slow_seconds) as pause:
+        async with asyncio.timeout(allowance.listener.slow_seconds) as pause:
             async for chunk in request.stream():
                 if chunk:
                     _check_size(size := size + len(chunk), "the body", limit)
-                    intake.lease.hold(len(chunk))
+                    allowance.lease.hold(len(chunk))
                     chunks.append(chunk)
-                    pause.reschedule(min(give_up, now() + intake.listener.slow_seconds))
+                    pause.reschedule(min(give_up, now() + allowance.listener.slow_seconds))
     except TimeoutError:
         raise TooSlowError("the request's body took too long") from None
     return b"".join(chunks)

@@ -16,7 +16,7 @@ from starlette.responses import Response
 from gateway.access import Permission
 from gateway.errors import BadRequestError, GatewayError
 from gateway.transport.admission import Admission, Lease
-from gateway.transport.body import Intake
+from gateway.transport.body import Allowance
 from gateway.transport.browsers import BrowserGuard
 from gateway.transport.http_connection import BoundedConnection
 from gateway.transport.listening import GRACE_SECONDS, Listener, listen
@@ -80,7 +80,7 @@ class HttpServer:
         admission, is_public = self._admission, route.permission is Permission.PUBLIC
 
         async def endpoint(request: Request) -> Response:
-            request.state.intake = Intake(lease := Lease(admission), self._listener)
+            request.state.allowance = Allowance(lease := Lease(admission), self._listener)
             try:
                 key = None
                 if not is_public and admission.keyring.is_open:

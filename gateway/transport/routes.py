@@ -28,6 +28,16 @@ Content = Mapping[str, Any]
 _Query = TypeVar("_Query", bound=msgspec.Struct)
 
 
+class ErrorDetail(msgspec.Struct):
+    message: str
+    type: str
+    code: str
+
+
+class ErrorBody(msgspec.Struct):
+    error: ErrorDetail
+
+
 async def bearer_key(request: Request) -> str | None:
     return bearer(request.headers.get("authorization"))
 
@@ -44,7 +54,10 @@ class Route:
     takes: Content = field(default_factory=dict)
     on_error: Callable[[Request, GatewayError], Response] | None = None
     """For a foreign protocol, which has errors of its own shape."""
+    errors: Content = field(default_factory=lambda: {JSON: ErrorBody})
     find_key: Callable[[Request], Awaitable[str | None]] = bearer_key
+    key_header: str | None = None
+    """Where `find_key` looks, if not in Authorization."""
 
     def refuse(self, request: Request, error: GatewayError) -> Response:
         if self.on_error is None:
@@ -70,16 +83,6 @@ class HeldStream(StreamingResponse):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         with self._held:
             await super().__call__(scope, receive, send)
-
-
-class ErrorDetail(msgspec.Struct):
-    message: str
-    type: str
-    code: str
-
-
-class ErrorBody(msgspec.Struct):
-    error: ErrorDetail
 
 
 def json_response(body: object, status: int = 200) -> Response:

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 from dashboards.layout import Board, Json, Steps, bad_above, bad_below, graph, ranking, stat
 from dashboards.promql import gauge, hourly, quantile, rate, series, total
+from gateway import targets
 from gateway.events.types import LAYERS
 from gateway.metrics import catalogue as m
-from gateway.metrics import targets
 
 USD, SHARE, COUNT, PER_SECOND = "currencyUSD", "percentunit", "short", "cps"
 

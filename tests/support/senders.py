@@ -73,3 +73,16 @@ def assert_exactly(gateway, acknowledged):
     stored, expected = stored_ids(gateway), Counter(acknowledged)
     assert (len(expected - stored), len(stored - expected)) == (0, 0), "lost, doubled"
     assert gateway.all_spend()["total_spend_usdc"] == len(acknowledged) / 100
+
+
+def analytics_event(number, envelope=None, **properties):
+    return {
+        "schemaVersion": "analytics.v2",
+        "eventId": f"event-{number}",
+        "eventName": "feature_used",
+        "occurredAt": "2026-06-15T10:00:00Z",
+        "installationId": "one",
+        "instanceId": f"instance-{number}",
+        "properties": {"module": "session", "loopStage": "module_event", **properties},
+        **(envelope or {}),
+    }

@@ -3,24 +3,24 @@
 from typing import NamedTuple
 
 
-class Budget(NamedTuple):
+class Latency(NamedTuple):
     target: float
     threshold: float
     """A P95 above this alerts."""
 
 
 LAYERS = {
-    1: Budget(1, 5),
-    2: Budget(5, 20),
-    3: Budget(0.1, 1),
-    4: Budget(1, 5),
-    5: Budget(2000, 3000),
-    6: Budget(1, 5),
-    7: Budget(1, 5),
-    8: Budget(8, 15),
+    1: Latency(1, 5),
+    2: Latency(5, 20),
+    3: Latency(0.1, 1),
+    4: Latency(1, 5),
+    5: Latency(2000, 3000),
+    6: Latency(1, 5),
+    7: Latency(1, 5),
+    8: Latency(8, 15),
 }
 L5_TARGET_LOW = 200
-TOTAL = Budget(12, 50)
+TOTAL = Latency(12, 50)
 PROFILE_THRESHOLDS = {"minimal": 1, "fast": 15, "standard": 40, "full": 65}
 TOTAL_BY_IN_FLIGHT = {1: 12, 10: 13, 50: 15, 100: 18, 500: 25}
 

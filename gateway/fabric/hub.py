@@ -1,0 +1,83 @@
+"""Where publishers and subscribers meet."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+
+from gateway.clock import Clock
+from gateway.errors import BusyError
+from gateway.events import GolemEvent
+from gateway.events.batch import EventBatch
+from gateway.events.schema import EventType
+from gateway.fabric.ring import Emitted, Ring
+from gateway.fabric.selection import Selection
+from gateway.fabric.subscription import Subscription
+
+MAX_SUBSCRIBERS = 256
+
+
+class EventFabric:
+    """Publish from any thread; subscribe from any thread or event loop."""
+
+    def __init__(
+        self, *, clock: Clock = time.time, on_skipped: Callable[[int], None] | None = None
+    ) -> None:
+        self.clock = clock
+        self._on_skipped = on_skipped or (lambda _: None)
+        self._ring = Ring()
+        self._lock = threading.Lock()
+        self._subscriptions: set[Subscription] = set()
+        self._closed = False
+
+    @property
+    def subscriber_count(self) -> int:
+        return len(self._subscriptions)
+
+    def has_subscribers(self) -> bool:
+        return bool(self._subscriptions)
+
+    def worst_lag(self) -> int:
+        with self._lock:
+            return max((subscription.lag for subscription in self._subscriptions), default=0)
+
+    def publish(self, events: EventBatch | Emitted) -> None:
+        """Never waits for a subscriber."""
+        self._ring.append(events)
+        with self._lock:
+            for subscription in self._subscriptions:
+                subscription.wake()
+
+    def subscribe(
+        self,
+        *,
+        types: Iterable[EventType | str] = (),
+        tenants: Iterable[str] = (),
+        golem_ids: Iterable[str] = (),
+        cursor: str | None = None,
+    ) -> Subscription:
+        """From now, or from just after `cursor`. An empty filter lets everything through."""
+        wanted = Selection(types, tenants, golem_ids)
+        subscription = Subscription(self._ring, wanted, cursor, self._on_skipped, self._remove)
+        with self._lock:
+            if len(self._subscriptions) >= MAX_SUBSCRIBERS:
+                raise BusyError(f"the limit of {MAX_SUBSCRIBERS} subscribers is reached")
+            self._subscriptions.add(subscription)
+            subscription.wake(is_ending=self._closed)
+        return subscription
+
+    def close(self) -> None:
+        """Each subscription ends once it has read what is left."""
+        with self._lock:
+            self._closed = True
+            for subscription in self._subscriptions:
+                subscription.wake(is_ending=True)
+
+    def _remove(self, subscription: Subscription) -> None:
+        with self._lock:
+            self._subscriptions.discard(subscription)
+            subscription.wake()
+
+
+def emit_inference_event(fabric: EventFabric, golem_id: str, tick: int, event: GolemEvent) -> None:
+    """Publishes an event as that golem's, at that tick. It is copied only for a subscriber."""
+    fabric.publish(Emitted(event, golem_id, tick, fabric.clock()))

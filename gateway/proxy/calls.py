@@ -1,0 +1,62 @@
+"""The calls in flight: their bounds, and what is recorded when each ends."""
+
+import asyncio
+import time
+
+from msgspec.structs import replace
+
+from gateway.clock import Clock
+from gateway.errors import BusyError, ShuttingDownError
+from gateway.metrics.catalogue import PROXY_CALLS
+from gateway.metrics.store import MetricStore
+from gateway.proxy.messages import Outbound
+from gateway.proxy.recorder import Recorder
+from gateway.proxy.relay import Relay, open_session
+
+MAX_CALLS = 2048
+MAX_HELD_BYTES = 512 * 2**20
+_LAST_COMMIT_SECONDS = 5
+
+
+class OpenCalls:
+    def __init__(
+        self, silence_seconds: float, recorder: Recorder, store: MetricStore, clock: Clock
+    ) -> None:
+        self._session = open_session(silence_seconds)
+        self._recorder = recorder
+        self._store = store
+        self._clock = clock
+        self._open: set[Relay] = set()
+        self._held_bytes = 0
+        self._closing = False
+
+    def begin(self, request: Outbound) -> Relay:
+        """The response that makes the call as it is sent."""
+        if self._closing:
+            raise ShuttingDownError("the gateway is shutting down; send the call again")
+        if len(self._open) >= MAX_CALLS or self._held_bytes + len(request.body) > MAX_HELD_BYTES:
+            raise BusyError("the proxy has too many calls in flight; try again")
+        self._open.add(relay := Relay(self._session, request, self._end))
+        self._held_bytes += len(request.body)
+        return relay
+
+    async def close(self, grace_seconds: float) -> None:
+        """Lets calls finish, then cuts off the rest, and records them all."""
+        self._closing, give_up = True, time.monotonic() + grace_seconds
+        while self._open and time.monotonic() < give_up:  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+        for relay in list(self._open):
+            relay.cut_off()
+            self._end(relay, None)
+        await self._recorder.close(_LAST_COMMIT_SECONDS)
+        await self._session.close()
+
+    def _end(self, relay: Relay, error_type: str | None) -> None:
+        if relay not in self._open:
+            return
+        self._open.remove(relay)
+        self._held_bytes -= len(relay.request.body)
+        self._store.count(PROXY_CALLS, "failed" if error_type else "relayed")
+        if exchange := relay.request.exchange:
+            now = round(self._clock() * 1000)
+            self._recorder.record([replace(e, timestamp=now) for e in exchange.finish(error_type)])

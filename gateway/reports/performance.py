@@ -1,0 +1,103 @@
+"""The runtimes' cache hit rates and overhead, beside their limits. Unlike the metrics, by tenant."""
+
+from collections.abc import Sequence
+from datetime import UTC
+from itertools import accumulate
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from gateway import targets
+from gateway.events.types import LAYERS
+from gateway.ledger import Ledger
+from gateway.ledger.query import Aggregation, Count, Largest, Measure, Row, Scope, Sum
+from gateway.ledger.tables import EVENTS
+from gateway.pipeline.submission import GOLEM_SOURCES
+from gateway.reports.periods import CalendarPeriod, RangeQuery
+
+RECENT_MILLIS = 300_000
+
+_FROM_GOLEMS = f"source IN ({', '.join(repr(source.value) for source in GOLEM_SOURCES)})"
+_RATES: dict[str, Measure] = {
+    "requests": Count("type IN ('InferenceEnd', 'CacheHit')"),
+    "golem_requests": Count(f"type IN ('InferenceEnd', 'CacheHit') AND {_FROM_GOLEMS}"),
+    "golem_hits": Count(f"type = 'CacheHit' AND {_FROM_GOLEMS}"),
+    "reads": Sum("cache_read_tokens"),
+    "input": Sum("input_tokens", "cache_read_tokens IS NOT NULL"),
+}
+
+
+class PerformanceQuery(RangeQuery, kw_only=True, frozen=True):
+    period: Annotated[
+        CalendarPeriod | None,
+        Meta(description="The current one, in UTC. The default is the last five minutes."),
+    ] = None
+
+
+class HitRate(msgspec.Struct):
+    rate: float | None
+    threshold: Annotated[float, Meta(description="A rate below it alerts.")]
+
+
+class Overhead(msgspec.Struct):
+    layer: Annotated[int | None, Meta(description="Null: the whole pipeline.")]
+    name: str
+    requests: int
+    p95_ms: Annotated[float | None, Meta(description="A reported time, at most 2% too high.")]
+    target_ms: float
+    threshold_ms: float
+
+
+class PerformanceReport(msgspec.Struct, kw_only=True):
+    tenant_id: str | None
+    period_start: int
+    period_end: int
+    total_requests: int
+    cache_hits: HitRate
+    prefix_cache_hits: HitRate
+    overhead: list[Overhead]
+
+
+def performance_report(ledger: Ledger, query: PerformanceQuery, now: float) -> PerformanceReport:
+    if query.period or query.start or query.end:
+        scope = Scope(*query.time_range(UTC, now), query.tenant)
+    else:
+        end = round(now * 1000) + 1
+        scope = Scope(end - RECENT_MILLIS, end, query.tenant)
+    timed = [(n, f"l{n}_ms", job, targets.LAYERS[n]) for n, job in LAYERS.items()]
+    parts = [*timed, (None, "pipeline_ms", "whole pipeline", targets.TOTAL)]
+    (sums,), *histograms = ledger.aggregate(
+        [Aggregation(EVENTS, scope, _RATES), *(_histogram(scope, part[1]) for part in parts)]
+    )
+
+    def rate(part: str, whole: str) -> float | None:
+        return float(sums[part] / sums[whole]) if sums[whole] else None
+
+    return PerformanceReport(
+        tenant_id=scope.tenant,
+        period_start=scope.start // 1000,
+        period_end=-(-scope.end // 1000),
+        total_requests=sums["requests"],
+        cache_hits=HitRate(rate("golem_hits", "golem_requests"), targets.CACHE_HIT_RATE_FLOOR),
+        prefix_cache_hits=HitRate(rate("reads", "input"), targets.PREFIX_CACHE_HIT_RATE_FLOOR),
+        overhead=[
+            Overhead(layer, name, sum(row["count"] for row in rows), _p95(rows), *limits)
+            for (layer, _, name, limits), rows in zip(parts, histograms, strict=True)
+        ],
+    )
+
+
+def _histogram(scope: Scope, column: str) -> Aggregation:
+    """Each bucket is 2% wider than the last, so there are some thousand at most, whatever the rows."""
+    measures: dict[str, Measure] = {"count": Count(), "largest": Largest(column)}
+    bucket = f"ceil(ln({column} + 1e-9) * 51)"
+    return Aggregation(EVENTS, scope, measures, f"{column} IS NOT NULL", {"bucket": bucket})
+
+
+def _p95(buckets: Sequence[Row]) -> float | None:
+    ranks = list(accumulate(bucket["count"] for bucket in buckets))
+    for bucket, rank in zip(buckets, ranks, strict=True):
+        if 100 * rank >= 95 * ranks[-1]:
+            return float(f"{bucket['largest']:.5g}")  # stored in single precision
+    return None
