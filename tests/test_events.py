@@ -70,6 +70,20 @@ def test_of_two_payloads_the_last_stands_and_two_of_one_type_merge():
     assert decode(last + more) == [InferenceEnd(cost_usd=1, output_tokens=7)]
 
 
+@pytest.mark.parametrize(
+    ("wire_type", "value"),
+    [(0, b"\xac\x82\x00"), (1, b"\x08" * 8), (2, b"\x02 a"), (3, b"\x08\x01"), (5, b"\x08" * 4)],
+)
+def test_a_field_of_any_number_and_wire_type_reads_as_in_protobufs_parser(wire_type, value):
+    start = pb.GolemEvent(event_id="a", inference_end={"cost_usd": 1}).SerializeToString()
+    payload = _VarintBytes(pb.GolemEvent.INFERENCE_END_FIELD_NUMBER << 3 | 2)
+    for number in *range(1, 70), 2**28:
+        field = _VarintBytes(number << 3 | wire_type) + value
+        field += _VarintBytes(number << 3 | 4) if wire_type == 3 else b""
+        for message in start + field, start + payload + _VarintBytes(len(field)) + field:
+            assert decode(message) == [from_message(pb.GolemEvent.FromString(message))]
+
+
 @pytest.mark.parametrize("message", [b"\n" + b"\xff" * 9 + b"\x01", b"\xf3\x05" * 10**6], ids=len)
 def test_an_impossible_length_or_endless_nesting_costs_one_event(message):
     bad, good = decode(message, pb.GolemEvent(inference_end={}).SerializeToString())

@@ -49,8 +49,9 @@ def ask(gateway, method, path, check, operation, **request):
         content = operation["responses"]["200" if reply.is_success else "default"]["content"]
         media = reply.headers["content-type"].partition(";")[0]
         assert media in content, (path, media)
-        if media == "application/json":
+        if media != "text/event-stream":
             reply.read()
+        if media == "application/json":
             check(reply.json(), content)
         return reply.status_code
 

@@ -11,7 +11,16 @@ from gateway.cli.table import aligned, usd
 from gateway.text import printable
 
 budgets = Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Show budgets; suspend and resume callers."
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="""Show budgets; suspend and resume callers.
+
+    \b
+    Examples:
+      bardo-gateway budgets list
+      bardo-gateway budgets suspend --golem ember
+      bardo-gateway budgets resume --golem ember
+    """,
 )
 _Name = Annotated[str | None, Option(metavar="NAME")]
 

@@ -17,7 +17,14 @@ from gateway.records import Records
 keys = Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
-    help="Create, list and revoke keys. The first key closes the gateway to callers without one.",
+    help="""Create, list and revoke keys. The first key closes the gateway to callers without one.
+
+    \b
+    Examples:
+      bardo-gateway keys create --tenant acme
+      bardo-gateway keys list
+      bardo-gateway keys revoke KEY
+    """,
 )
 
 

@@ -1,6 +1,7 @@
 """Runs a gateway as the whole of a process: logs, signals and the line that says it is ready."""
 
 import asyncio
+import gc
 import logging
 import signal
 from collections.abc import Callable
@@ -28,6 +29,7 @@ async def _run(config: Config, companion: Companion) -> None:
     for stop_signal in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(stop_signal, stop.set)
     async with run_gateway(config) as gateway:
+        gc.freeze()  # or each full collection walks every library's objects, while senders wait
         log.info(
             "ready",
             extra=fields(grpc=str(gateway.grpc), http=str(gateway.http), data_dir=config.data_dir),

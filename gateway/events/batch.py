@@ -17,12 +17,19 @@ Numbers: TypeAlias = NDArray[Any]
 
 TYPE_CODE = {cls: code for code, cls in enumerate(ALL_TYPES)}
 ARROW_TYPE = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+_DENSE_CODES = 4096  # up to here, marking a table is quicker than sorting
 
 
 class Groups(NamedTuple):
     """The distinct values of some columns, and the index into them of each row."""
 
     keys: list[tuple[Any, ...]]
+    codes: Numbers
+
+
+class _Encoding(NamedTuple):
+    column: Column
+    values: list[str | None]
     codes: Numbers
 
 
@@ -33,11 +40,19 @@ class EventBatch:
     use, not the fields that exist.
     """
 
-    __slots__ = ("columns", "types")
+    __slots__ = ("_encodings", "_size", "columns", "types")
 
-    def __init__(self, types: NDArray[np.uint8], columns: Mapping[str, Column]) -> None:
+    def __init__(
+        self,
+        types: NDArray[np.uint8],
+        columns: Mapping[str, Column],
+        encodings: dict[str, _Encoding] | None = None,
+    ) -> None:
         self.types = types
-        self.columns = {name: c for name, c in columns.items() if c.null_count < len(types)}
+        self._size = size = len(types)
+        self.columns = {name: c for name, c in columns.items() if c.null_count < size}
+        # Pricing, metrics and budgets group by the same few columns.
+        self._encodings = {} if encodings is None else encodings
 
     @classmethod
     def from_events(cls, events: Sequence[GolemEvent]) -> Self:
@@ -70,7 +85,7 @@ class EventBatch:
         ]
 
     def __len__(self) -> int:
-        return len(self.types)
+        return self._size
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
@@ -85,47 +100,47 @@ class EventBatch:
         """The column, or one of nulls (of `kind`, else strings) if no event has the field."""
         if name in self.columns:
             return self.columns[name]
-        return pa.nulls(len(self), kind or pa.string())
+        return pa.nulls(self._size, kind or pa.string())
 
     def has(self, name: str) -> Mask:
         """Which rows have the field."""
         column = self.columns.get(name)
         if column is None or not column.null_count:
-            return np.full(len(self), column is not None)
-        return _unpack(column.buffers()[0], column.offset, len(self))
+            return np.zeros(self._size, bool) if column is None else _ones(self._size)
+        return _unpack(column.buffers()[0], column.offset, self._size)
 
     def numbers(self, name: str, absent: int = 0) -> Numbers:
         """A numeric field, with `absent` where a row lacks it. Do not write to the result."""
         column = self.columns.get(name)
         if column is None:
-            return np.full(len(self), absent)
+            return np.full(self._size, absent) if absent else np.zeros(self._size, np.int64)
         # Reading the buffer keeps integers exact, where `to_numpy` would make floats of them.
         kind = np.float64 if column.type == ARROW_TYPE[float] else np.int64
-        values = np.frombuffer(column.buffers()[1], kind, len(self), column.offset * 8)
+        values = np.frombuffer(column.buffers()[1], kind, self._size, column.offset * 8)
         return np.where(self.has(name), values, absent) if column.null_count else values
 
     def flags(self, name: str) -> Mask:
         """Which rows have the boolean field, and have it true."""
-        return to_mask(self.columns[name]) if name in self else np.zeros(len(self), bool)
+        return to_mask(self.columns[name]) if name in self else np.zeros(self._size, bool)
 
     def is_in(self, name: str, values: Iterable[str]) -> Mask:
-        return to_mask(pc.is_in(self.column(name), pa.array(list(values), pa.string())))
+        wanted, encoding = set(values), self._encoding(name)
+        rows: Mask = np.array([value in wanted for value in encoding.values], bool)[encoding.codes]
+        return rows
 
     def groups(self, *names: str) -> Groups:
         """Groups the rows by string fields. An absent value is None."""
         keys: list[tuple[Any, ...]] = [()]
-        codes = np.zeros(len(self), np.int64)
+        codes = np.zeros(self._size, np.int64)
         for name in names:
             if name not in self:
                 keys = [(*key, None) for key in keys]
                 continue
-            encoded = pc.dictionary_encode(self.columns[name], "encode")
-            values = encoded.dictionary.to_pylist()
-            pairs: Iterable[int] = range(len(keys) * len(values))
-            codes = codes * len(values) + encoded.indices.to_numpy()
+            _, values, own = self._encoding(name)
+            pairs: Sequence[int] = range(len(keys) * len(values))
+            codes = codes * len(values) + own
             if len(keys) > 1 and len(values) > 1:
-                found, codes = np.unique(codes, return_inverse=True)
-                pairs = found.tolist()
+                pairs, codes = renumber(codes, len(pairs))
             keys = [(*keys[pair // len(values)], values[pair % len(values)]) for pair in pairs]
         return Groups(keys, codes)
 
@@ -139,7 +154,8 @@ class EventBatch:
         return type(self)(self.types[keep], columns)
 
     def select(self, *names: str) -> Self:
-        return type(self)(self.types, {name: self.columns[name] for name in names if name in self})
+        chosen = {name: self.columns[name] for name in names if name in self.columns}
+        return type(self)(self.types, chosen, self._encodings)
 
     def slice(self, start: int, stop: int) -> Self:
         return type(self)(
@@ -147,7 +163,25 @@ class EventBatch:
         )
 
     def with_columns(self, **columns: Column) -> Self:
-        return type(self)(self.types, {**self.columns, **columns})
+        return type(self)(self.types, {**self.columns, **columns}, self._encodings)
+
+    def _encoding(self, name: str) -> _Encoding:
+        column, known = self.column(name), self._encodings.get(name)
+        if known is None or known.column is not column:
+            encoded = pc.dictionary_encode(column, "encode")
+            known = _Encoding(column, encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
+            self._encodings[name] = known
+        return known
+
+
+def renumber(codes: Numbers, limit: int) -> tuple[list[int], Numbers]:
+    """The distinct codes, which are all under `limit`, and the index into them of each."""
+    if limit > _DENSE_CODES:
+        found, places = np.unique(codes, return_inverse=True)
+        return found.tolist(), places
+    occurs = np.zeros(limit, bool)
+    occurs[codes] = True
+    return occurs.nonzero()[0].tolist(), (occurs.cumsum() - 1)[codes]
 
 
 def to_column(values: Numbers, present: Mask) -> Column:
@@ -176,6 +210,12 @@ def text_lengths(column: Column) -> NDArray[np.int32]:
     """The length in bytes of each string."""
     offsets = text_offsets(column)
     return offsets[1:] - offsets[:-1]
+
+
+def _ones(length: int) -> Mask:
+    mask = np.empty(length, bool)
+    mask.fill(True)  # a third of the time that `np.ones` takes
+    return mask
 
 
 def _unpack(bits: pa.Buffer, offset: int, length: int) -> Mask:

@@ -77,7 +77,6 @@ class BatchDecoder:
             checked = pb.PublishRequest.FromString(joined)
         except DecodeError:
             return EventBatch.from_events([_decode_one(message) for message in _split(joined)])
-        checked.DiscardUnknownFields()
         batch = self._to_columns(list(_split(checked.SerializeToString())))
         return _explain_bare_events(batch, joined)
 

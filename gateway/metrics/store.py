@@ -60,10 +60,17 @@ class MetricStore:
         self, metric: Metric, values: Numbers, slots: Index = 0, variants: Index = 0
     ) -> None:
         series = slots * len(metric.variants) + variants
-        # A value on an edge belongs to the bucket below it.
-        cells = self._edges[metric].searchsorted(values) + series * (len(metric.buckets) + 1)
+        edges, width = self._edges[metric], len(metric.buckets) + 1
         with self._lock:
-            np.add.at(self._counts[metric], cells, 1)
+            # Either way, a value on an edge belongs to the bucket below it.
+            if isinstance(series, np.ndarray):
+                np.add.at(self._counts[metric], edges.searchsorted(values) + series * width, 1)
+            else:  # sorting the values is quicker than a search for each
+                counts = self._counts[metric][series * width :][:width]
+                up_to_edge = np.sort(values).searchsorted(edges, "right")
+                counts[:-1] += up_to_edge
+                counts[1:] -= up_to_edge
+                counts[-1] += len(values)
             _accumulate(self._sums[metric], series, values)
 
     def watch(self, gauge: Metric, reader: GaugeReader) -> None:

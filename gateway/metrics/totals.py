@@ -10,11 +10,12 @@ from gateway.events import (
     InferenceStart,
     ProviderFallback,
 )
-from gateway.events.batch import EventBatch, Mask, Numbers
+from gateway.events.batch import EventBatch, Mask, Numbers, renumber
 from gateway.metrics import catalogue as m
 from gateway.metrics.model import OTHER, UNKNOWN, OpenLabels
 from gateway.metrics.store import MetricStore
 
+_NO_EVENTS = EventBatch.from_events([])
 _TOKEN_FIELDS = {
     m.TOKENS: ("input_tokens", "output_tokens"),
     m.CACHE_TOKENS: ("cache_read_tokens", "cache_write_tokens"),
@@ -96,15 +97,15 @@ def _add_gen_ai(store: MetricStore, calls: EventBatch) -> None:
     seconds = calls.numbers("latency_ms") / 1000
     for rows, untyped_error in (timed & ~failed, ""), (timed & failed, UNKNOWN):
         if rows.any():
-            used, groups = np.unique(codes[rows], return_inverse=True)
-            outcomes = [(*labels[i][:3], labels[i][3] or untyped_error) for i in used.tolist()]
+            used, groups = renumber(codes[rows], len(keys))
+            outcomes = [(*labels[i][:3], labels[i][3] or untyped_error) for i in used]
             slots = store.slots(m.BY_GEN_AI_OUTCOME, outcomes)[groups]
             store.observe(m.OPERATION_DURATION, seconds[rows], slots)
 
 
 def _only(batch: EventBatch, kind: type, *names: str) -> EventBatch:
     rows: Mask = batch.is_type(kind)
-    return batch.select(*names).filter(rows)
+    return batch.select(*names).filter(rows) if rows.any() else _NO_EVENTS
 
 
 def _slots(store: MetricStore, labels: OpenLabels, batch: EventBatch, *names: str) -> Numbers:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.events.batch import EventBatch, Mask, Numbers
+from gateway.events.batch import EventBatch, Mask, Numbers, renumber
 from gateway.money import NANOS_PER_USD
 from gateway.prices.book import SLOT_MILLIS, PriceBook
 from gateway.prices.rates import RateCard, Rates
@@ -48,8 +48,8 @@ def _rate_cards(book: PriceBook, batch: EventBatch) -> tuple[list[RateCard | Non
     first = int(slots.min())
     if (span := int(slots.max()) - first + 1) == 1:
         return [book.rate_card(*key, first) for key in keys], codes
-    pairs, codes = np.unique(codes * span + (slots - first), return_inverse=True)
-    return [book.rate_card(*keys[p // span], first + p % span) for p in pairs.tolist()], codes
+    pairs, codes = renumber(codes * span + (slots - first), len(keys) * span)
+    return [book.rate_card(*keys[p // span], first + p % span) for p in pairs], codes
 
 
 def _rates(cards: Sequence[RateCard], chosen: Numbers, inputs: Numbers) -> Numbers:
