@@ -134,6 +134,7 @@ async def _start_core(
 ) -> _Core:
     ledger = await _open_ledger(stack, config, clock)
     metrics = MetricsCollector(clock=clock)
+    stack.enter_context(repeating("metrics", 0.5, metrics.add_held))
     store, monitor = metrics.store, PipelineMonitor(metrics.store)
     fabric = EventFabric(
         clock=clock, on_skipped=lambda n: store.count(m.SUBSCRIBER_SKIPPED, amount=n)

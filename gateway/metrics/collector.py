@@ -22,7 +22,8 @@ from gateway.pipeline.price import Pricer
 FRESH_SECONDS = 3600
 """An older event is history being loaded: it counts in the totals, and moves no gauge."""
 _SMALL_EVENTS = 250
-_MAX_HELD_BATCHES = 32
+_MAX_HELD_BATCHES = 64
+_MAX_HELD_SECONDS = 1
 
 _Reading = float | dict[tuple[str, ...], float] | None
 
@@ -36,7 +37,7 @@ class MetricsCollector:
         self.store = MetricStore(clock)
         self._held: list[EventBatch] = []
         self._held_since = 0.0
-        self._held_lock = threading.Lock()
+        self._held_lock = threading.RLock()
         self._gauge_lock = threading.Lock()
         ratios, in_flight, sizes = self._gauges = Ratios(), InFlight(), CacheSizes()
         readers: dict[Metric, Callable[[float], _Reading]] = {
@@ -65,22 +66,34 @@ class MetricsCollector:
     def observe(self, batch: EventBatch) -> None:
         """Takes a batch that the pipeline has prepared. Any later reading includes it.
 
-        Adding a batch costs about the same for one event as for hundreds, so the small ones of one
-        second are held, and added together.
+        Adding a batch costs about the same for one event as for hundreds, so small ones are held, to
+        be added together by `add_held`.
         """
         now = self._clock()
         with self._held_lock:
-            if int(now) != int(self._held_since):
-                self._add_held()
+            if abs(now - self._held_since) >= _MAX_HELD_SECONDS:
+                self.add_held()
+            if not self._held:
                 self._held_since = now
             if len(batch):
                 self._held.append(batch)
             if len(batch) >= _SMALL_EVENTS or len(self._held) >= _MAX_HELD_BATCHES:
-                self._add_held()
+                self.add_held()
+
+    def add_held(self) -> None:
+        """Call it often, from another thread, and `observe` will seldom have to."""
+        with self._held_lock:
+            held, self._held, now = self._held, [], self._held_since
+            if not held:
+                return
+            add_to_totals(self.store, batch := EventBatch.concat(held))
+            fresh = batch.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
+            with self._gauge_lock:
+                for gauge in self._gauges:
+                    gauge.add(batch, fresh, now)
 
     def snapshot(self) -> Snapshot:
-        with self._held_lock:
-            self._add_held()
+        self.add_held()
         return self.store.snapshot()
 
     def value(self, name: str, **labels: str) -> float | None:
@@ -93,16 +106,6 @@ class MetricsCollector:
             if labels.items() <= series.labels.items()
         ]
         return sum(values) if values else None
-
-    def _add_held(self) -> None:
-        held, self._held, now = self._held, [], self._held_since
-        if not held:
-            return
-        add_to_totals(self.store, batch := EventBatch.concat(held))
-        fresh = batch.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
-        with self._gauge_lock:
-            for gauge in self._gauges:
-                gauge.add(batch, fresh, now)
 
     def _read_gauge(self, read: Callable[[float], _Reading]) -> _Reading:
         with self._gauge_lock:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 from duckdb import ColumnExpression
 from duckdb import ConstantExpression as Constant
 
@@ -109,8 +110,7 @@ class Database:
             if _state(cursor, "loaded_segment") < segment.number:
                 for table in TABLES:
                     if (rows := rows_of([segment], table)) is not None:
-                        # In one piece, it is written by one thread, as one full row group.
-                        cursor.register("incoming", rows.combine_chunks())
+                        cursor.register("incoming", _by_tenant(rows))
                         cursor.execute(f"INSERT INTO {table} BY NAME FROM incoming")
                 # After an UPDATE, DuckDB would refuse to checkpoint while a report runs.
                 cursor.execute(
@@ -160,6 +160,12 @@ class Database:
                 self._users -= 1
                 self._is_invalid |= failed
                 self._changed.notify_all()
+
+
+def _by_tenant(rows: pa.Table) -> pa.Table:
+    """So that one tenant's report skips the rest. In one piece, it is written as one full row group."""
+    order = pc.sort_indices(pc.dictionary_encode(rows["tenant_id"].combine_chunks()).indices)
+    return pa.table({name: rows[name].combine_chunks().take(order) for name in rows.schema.names})
 
 
 def _state(cursor: duckdb.DuckDBPyConnection, name: str) -> int:
