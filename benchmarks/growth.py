@@ -5,7 +5,16 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import servers, table
-from benchmarks.ingest import BATCH, CONNECTIONS, TIMED_BATCHES, steady_rate, stored_rate, take
+from benchmarks.ingest import (
+    BATCH,
+    CONNECTIONS,
+    TIMED_BATCHES,
+    WARM_UP_BATCHES,
+    rate_after_warm_up,
+    steady_rate,
+    stored_rate,
+    take,
+)
 from benchmarks.load import closed_loop
 from benchmarks.workload import TENANTS, publish_requests
 from gateway.ledger.embedded.folder import folder_size
@@ -35,12 +44,19 @@ def _measure_at(millions: int, folder: Path) -> None:
             copies = take(publish_requests(BATCH, _SEED), TIMED_BATCHES)
             again = closed_loop(gateway.grpc, copies, CONNECTIONS) * BATCH
             gateway.expect_stored(millions * 10**6)
-            full = steady_rate(gateway, publish_requests(BATCH, 0))
-            rounds.append((empty, full, again, month, gateway.seconds_to_ready, gateway.peak_mb()))
-    empty, full, again, month, ready, memory = map(median, zip(*rounds, strict=True))
+            time.sleep(2)  # the gateway drops what the reports cached
+            with_reports, new = gateway.peak_mb(), publish_requests(BATCH, 0)
+            full, memory = rate_after_warm_up(gateway, new), gateway.peak_mb()
+            gateway.expect_stored(millions * 10**6 + (WARM_UP_BATCHES + TIMED_BATCHES) * BATCH)
+            with_reports = max(with_reports, memory, gateway.peak_mb())
+            rounds.append(
+                (empty, full, again, month, gateway.seconds_to_ready, memory, with_reports)
+            )
+    empty, full, again, month, ready, memory, with_reports = map(median, zip(*rounds, strict=True))
     table.share(f"{at}: ingest, over an empty ledger", full, empty, 0.8)
     table.share(f"{at}: duplicates only, over new events", again, full, 0.5)
     table.under(f"{at}: peak memory while ingesting", memory, 600, "MB")
+    table.row(f"{at}: the same, with reports over all of it", f"{with_reports:.0f} MB")
     table.under(f"{at}: disk for each event", disk, 100, "bytes")
     table.under(f"{at}: one tenant's month", month, 200, "ms")
     table.under(f"{at}: time to ready", ready, 5, "s")

@@ -57,12 +57,15 @@ def take(requests: Iterator[bytes], count: int) -> list[bytes]:
     return list(islice(requests, count))
 
 
-def steady_rate(server: Server, requests: Iterator[bytes]) -> float:
-    """New events a second, after a warm-up."""
-    before = server.requests_stored()
+def rate_after_warm_up(server: Server, requests: Iterator[bytes]) -> float:
     warm_up, timed = take(requests, WARM_UP_BATCHES), take(requests, TIMED_BATCHES)
     closed_loop(server.grpc, warm_up, CONNECTIONS)
-    rate = closed_loop(server.grpc, timed, CONNECTIONS) * BATCH
+    return closed_loop(server.grpc, timed, CONNECTIONS) * BATCH
+
+
+def steady_rate(server: Server, requests: Iterator[bytes]) -> float:
+    """New events a second, checked against the ledger."""
+    before, rate = server.requests_stored(), rate_after_warm_up(server, requests)
     server.expect_stored(before + (WARM_UP_BATCHES + TIMED_BATCHES) * BATCH)
     return rate
 

@@ -14,11 +14,16 @@ _SECONDS = 30  # at 500 runtimes, long enough for two segments to move into the 
 
 def measure() -> None:
     requests = publish_requests(_EVENTS, 0)
-    with servers.new_gateway() as gateway:
+    with servers.new_gateway() as gateway, servers.idle("grpc") as empty:
         stored_rate(gateway, take(requests, 10), _EVENTS)
         for runtimes, target in _TARGETS.items():
             before, batches = gateway.requests_stored(), take(requests, runtimes * _SECONDS)
-            waits = open_loop(gateway.grpc, batches, runtimes)
+            ours, theirs = (_p95(open_loop(s.grpc, batches, runtimes)) for s in (gateway, empty))
             gateway.expect_stored(before + len(batches) * _EVENTS)
-            p95 = quantiles(waits, n=20, method="inclusive")[-1] * 1000
-            table.under(f"P95 to acknowledge, {runtimes} connected", p95, target, "ms")
+            result = f"{ours:.1f} ms ({theirs:.1f} for the empty server)"
+            measure = f"P95 to acknowledge, {runtimes} connected"
+            table.row(measure, result, f"under {target} ms", ours < target)
+
+
+def _p95(seconds: list[float]) -> float:
+    return quantiles(seconds, n=20, method="inclusive")[-1] * 1000

@@ -38,8 +38,9 @@ class Server(NamedTuple):
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
     def peak_mb(self) -> float:
-        """The most that was resident since the start. Needs Linux."""
+        """The most that was resident since the last call, or the start. Needs Linux."""
         status = Path(f"/proc/{self.pid}/status").read_text()
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 

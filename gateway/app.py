@@ -38,7 +38,6 @@ from gateway.pipeline.commit_analytics import AnalyticsCommitter
 from gateway.pipeline.intake import Commit, Pipeline
 from gateway.pipeline.submission import Source
 from gateway.preflight import check_config, pricer_of, tls_of, upstreams_of
-from gateway.proxy.calls import OpenCalls
 from gateway.proxy.front import Proxy
 from gateway.proxy.recorder import Recorder
 from gateway.receivers import analytics_v2, atlasburn, golem_grpc, golem_json, provider_usage
@@ -100,10 +99,8 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             Listener(address, tls, limits.connections, limits.slow_seconds)
             for address in config.listeners
         )
-        recorder = Recorder(core.pipeline, store)
-        calls = OpenCalls(config.proxy.silence_seconds, recorder, store, clock)
-        stack.push_async_callback(calls.close, 0)  # for a start that fails
-        proxy = Proxy(upstreams_of(config), core.stops, calls, recorder, store)
+        proxy = _proxy(config, core, clock)
+        stack.push_async_callback(proxy.close, 0)  # for a start that fails
         forwarder = Forwarder(targets, os.environ, store) if config.forward else None
         if forwarder:
             stack.push_async_callback(asyncio.to_thread, forwarder.close)
@@ -124,7 +121,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         finally:
             # While the servers still run, so that every batch that was let in gets its answer.
             await grpc.set_serving(False)
-            await calls.close(config.proxy.shutdown_seconds)
+            await proxy.close(config.proxy.shutdown_seconds)
             await core.pipeline.drain()
             core.fabric.close()
 
@@ -161,6 +158,16 @@ async def _start_core(
     _watch_parts(store, config, pipeline, ledger, fabric)
     watch_budgets(store, stops)
     return _Core(ledger, pipeline, metrics, monitor, fabric, stops)
+
+
+def _proxy(config: Config, core: _Core, clock: Clock) -> Proxy:
+    store, calls = core.metrics.store, None
+    recorder = Recorder(core.pipeline, store)
+    if upstreams := upstreams_of(config):  # a gateway without any does not load an HTTP client
+        from gateway.proxy.calls import OpenCalls
+
+        calls = OpenCalls(config.proxy.silence_seconds, recorder, store, clock)
+    return Proxy(upstreams, core.stops, calls, recorder, store)
 
 
 def _endpoints(

@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from contextlib import closing
 
 import duckdb
 import numpy as np
@@ -11,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.errors import StartupError
-from gateway.ledger.embedded import EmbeddedLedger, identity
-from gateway.ledger.embedded.identity import Fingerprints, IdentityIndex
+from gateway.ledger.embedded import EmbeddedLedger, database, identity
+from gateway.ledger.embedded.fingerprints import Fingerprints
+from gateway.ledger.embedded.identity import IdentityIndex
 from gateway.ledger.query import Aggregation, Count, Scope
 from gateway.ledger.tables import EVENTS, TABLES
 
@@ -60,10 +62,23 @@ def test_the_index_holds_across_many_merges():
     assert not index.find_new(rows(range(100_000)))[0].any()
 
 
+def test_the_index_read_at_a_start_has_every_id_and_no_other():
+    index = IdentityIndex()
+    index.load(rows(range(n, n + 3_000)) for n in range(0, 300_000, 3_000))
+    assert np.flatnonzero(index.find_new(rows(range(300_002)))[0]).tolist() == [300_000, 300_001]
+
+
 def test_fingerprints_that_share_their_upper_bits_stay_distinct():
     run = Fingerprints(np.array([5, 7, 7, 7], "u8"), np.array([9, 1, 2, 3], "u4"))
     asked = Fingerprints(np.array([5, 7, 7, 8], "u8"), np.array([1, 3, 4, 3], "u4"))
     assert [found.tolist() for found in identity._places(run, asked)] == [[1], [3]]
+
+
+def test_a_segment_that_needs_more_than_the_lean_memory_still_loads(tmp_path, monkeypatch):
+    monkeypatch.setattr(database, "_LEAN_MEMORY", "2MB")
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        ledger.append(EVENTS, rows(range(130_000)))
+    assert [path.stat().st_size for path in tmp_path.glob("journal/*.log")] == [0]
 
 
 def test_a_query_sees_each_row_once_while_segments_are_loaded(tmp_path):

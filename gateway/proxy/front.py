@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -15,7 +16,6 @@ from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.validate import MAX_TEXT_BYTES
-from gateway.proxy.calls import OpenCalls
 from gateway.proxy.messages import (
     Outbound,
     Upstream,
@@ -30,6 +30,9 @@ from gateway.transport.routes import JSON, Route
 from gateway.usage.exchange import Exchange, is_model_call
 from gateway.usage.refusals import budget_refusal
 
+if TYPE_CHECKING:
+    from gateway.proxy.calls import OpenCalls
+
 MAX_BODY_BYTES = 64 * 2**20
 KEY_HEADER = "x-bardo-key"
 _CATCH_UP_SECONDS = 0.25
@@ -40,7 +43,7 @@ class Proxy:
         self,
         upstreams: Mapping[str, Upstream],
         stops: Stops,
-        calls: OpenCalls,
+        calls: "OpenCalls | None",
         recorder: Recorder,
         store: MetricStore,
     ) -> None:
@@ -67,9 +70,13 @@ class Proxy:
         with_body = (replace(route, method=m, takes=anything) for m in ("POST", "PUT", "PATCH"))
         return [route, *with_body, replace(route, method="DELETE")]
 
+    async def close(self, grace_seconds: float) -> None:
+        if self._calls:
+            await self._calls.close(grace_seconds)
+
     async def _serve(self, request: Request, caller: Caller) -> Response:
         name, _, rest = request.scope["raw_path"].decode().removeprefix("/proxy/").partition("/")
-        if (upstream := self._upstreams.get(name)) is None:
+        if (upstream := self._upstreams.get(name)) is None or self._calls is None:
             raise NotFoundError(f"no upstream {excerpt(name)} is in [proxy.upstreams]")
         path, who = f"/{rest}", _who(request, caller)
         url = target_url(upstream, path, request.scope["query_string"].decode("latin-1"))

@@ -61,3 +61,7 @@ def migrate(connection: duckdb.DuckDBPyConnection, version: int) -> None:
         connection.execute("UPDATE ledger_state SET format_version = ?", [reached])
         connection.commit()
         connection.execute("CHECKPOINT")
+
+
+def read_state(cursor: duckdb.DuckDBPyConnection, name: str) -> int:
+    return int(cursor.execute(f"SELECT {name} FROM ledger_state").fetchall()[0][0])

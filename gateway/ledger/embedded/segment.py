@@ -18,10 +18,10 @@ class Segment:
 
     def add(self, table: str, rows: pa.RecordBatch) -> None:
         large, small = self._parts.get(table, ((), ()))
-        part = pa.Table.from_batches([rows])
         if rows.num_rows >= _SMALL_ROWS:
-            large = (*large, part)
-        elif len(small := (*small, part)) == _JOIN_EVERY:
+            # As a copy: the decoder's buffers are three times the size of what they hold.
+            large = (*large, pa.Table.from_batches([pa.concat_batches([rows])]))
+        elif len(small := (*small, pa.Table.from_batches([rows]))) == _JOIN_EVERY:
             large, small = (*large, _join(small).combine_chunks()), ()
         self._parts[table] = (large, small)
         self.rows += rows.num_rows

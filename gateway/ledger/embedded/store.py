@@ -14,12 +14,12 @@ from gateway.errors import OverloadedError, StartupError, StorageError
 from gateway.events.batch import Mask
 from gateway.events.timestamps import EARLIEST
 from gateway.ledger.embedded.backlog import Backlog
-from gateway.ledger.embedded.database import Snapshot
 from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK, FolderLock, folder_size
 from gateway.ledger.embedded.identity import IdentityIndex
 from gateway.ledger.embedded.journal import SegmentWriter, encode_record
 from gateway.ledger.embedded.recovery import open_database, recover_journal, unreadable
 from gateway.ledger.embedded.segment import Segment, rows_of
+from gateway.ledger.embedded.snapshot import Snapshot
 from gateway.ledger.query import Aggregation, Row, Scope
 from gateway.ledger.tables import TABLES, Table
 from gateway.logs import fields
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 SEGMENT_ROWS = 122_880  # a DuckDB row group, which is written without passing through its log
 SEGMENT_BYTES = 48 * 2**20
 _IDS = ("tenant_id", "event_id")
-_ID_ROWS = 100_000
+_ID_ROWS = 40_960
 _SCAN_ROWS = 10_000
 
 
@@ -92,14 +92,16 @@ class EmbeddedLedger:
                 for table in TABLES.values():
                     with self._database.snapshot(()) as snapshot:
                         index, old = self._identities[table.name], Scope(EARLIEST, millis)
-                        gone = index.fingerprints(snapshot.stream(table, _IDS, old, _ID_ROWS))
+                        gone = list(index.runs(snapshot.stream(table, _IDS, old, _ID_ROWS)))
                     self._database.delete_before(table, millis)
                     with self._writing:
-                        index.remove(gone)
+                        for run in gone:
+                            index.remove(run)
         except (duckdb.Error, OSError) as error:
             raise StorageError(f"cannot delete old events: {error}") from error
 
     def check(self) -> None:
+        self._database.shed_cache()
         with self._writing, suppress(OSError):
             if self._failure:
                 self._writer.try_writing(self._failure[1])
@@ -161,6 +163,6 @@ class EmbeddedLedger:
 
     def _read_identities(self, table: Table) -> IdentityIndex:
         index = IdentityIndex()
-        with self._database.snapshot(self._backlog.segments) as snapshot:
-            index.add(index.fingerprints(snapshot.stream(table, _IDS, None, _ID_ROWS)))
+        with self._database.snapshot(self._backlog.segments, lean=True) as snapshot:
+            index.load(snapshot.stream(table, _IDS, None, _ID_ROWS))
         return index
