@@ -22,6 +22,7 @@ LAYERS = {
 L5_TARGET_LOW = 200
 TOTAL = Latency(12, 50)
 PROFILE_THRESHOLDS = {"minimal": 1, "fast": 15, "standard": 40, "full": 65}
+FULL_TOTAL = Latency(PROFILE_THRESHOLDS["full"], PROFILE_THRESHOLDS["full"])
 TOTAL_BY_IN_FLIGHT = {1: 12, 10: 13, 50: 15, 100: 18, 500: 25}
 
 CACHE_HIT_RATE_FLOOR = 0.30

@@ -213,3 +213,13 @@ def test_an_asyncio_program_reports_with_its_key(gateway):
 
     asyncio.run(program())
     assert gateway.using(key).spend()["total_spend_usdc"] == 0.001525
+
+
+def test_an_id_that_the_gateway_derives_holds_when_the_event_is_emitted_again(gateway, connect):
+    client, envelope = connect(gateway.grpc_address, golem_id="g"), {"timestamp": 10**12}
+    for _ in range(2):
+        client.emit(InferenceEnd(sequence=0, cost_usd=1, **envelope))
+    with client.call("gpt-5", sequence=1, cost_usd=2, **envelope):
+        pass
+    assert client.flush()
+    assert sorted(event["cost_usd"] for event in stored(gateway) if "cost_usd" in event) == [1, 2]

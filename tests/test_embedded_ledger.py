@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.errors import StartupError
+from gateway.errors import StartupError, StorageError
 from gateway.ledger.embedded import EmbeddedLedger, database, identity
 from gateway.ledger.embedded.fingerprints import Fingerprints
 from gateway.ledger.embedded.identity import IdentityIndex
@@ -117,6 +117,24 @@ def test_a_segment_that_was_loaded_and_not_yet_deleted_counts_once(tmp_path):
     ledger = EmbeddedLedger(data)
     assert stored(ledger) == 2
     ledger.close()
+
+
+def test_a_commit_that_is_synced_and_cannot_be_indexed_counts_once_after_a_restart(
+    tmp_path, monkeypatch
+):
+    def fail(*_):
+        raise MemoryError
+
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        with monkeypatch.context() as patch:
+            patch.setattr(IdentityIndex, "add", fail)
+            with pytest.raises(StorageError, match="restart"):
+                ledger.append(EVENTS, rows(["a"]))
+        with pytest.raises(StorageError, match="restart"):
+            ledger.append(EVENTS, rows(["a"]))
+        assert "restart" in ledger.problem()
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        assert (ledger.append(EVENTS, rows(["a"])).tolist(), stored(ledger)) == ([False], 1)
 
 
 def test_a_ledger_from_a_newer_release_is_refused(tmp_path):

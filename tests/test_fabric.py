@@ -17,6 +17,7 @@ from gateway import (
     emit_inference_event,
 )
 from gateway.events.batch import EventBatch
+from gateway.fabric.ring import Ring
 from tests.support import NOW, wait_for
 
 
@@ -122,6 +123,22 @@ def test_a_subscriber_resumes_after_its_cursor_and_never_sees_a_duplicate(gatewa
     with gateway.sse(headers={"Last-Event-ID": cursor}) as frames:
         assert next(frames)[1] == {"type": "Lagged", "skipped": 0, "restarted": True}
         assert next(frames)[1]["tick"] == 4
+
+
+def test_a_subscriber_can_resume_though_it_left_before_its_first_event(gateway):
+    with gateway.http.stream("GET", "/v1/events") as response:
+        cursor = response.headers["bardo-cursor"]
+        assert list(islice(response.iter_lines(), 3)) == [": subscribed", f"id: {cursor}", ""]
+    gateway.publish(*ends([1]))
+    with gateway.sse(headers={"Last-Event-ID": cursor}) as frames:
+        assert next(frames)[1]["tick"] == 1
+
+
+def test_tiny_batches_are_joined_though_larger_ones_come_between():
+    ring = Ring()
+    for size in [1] * 63 + [64]:
+        ring.append(EventBatch.from_events(ends(range(size))))
+    assert [ring.chunk_from(at)[:2] for at in (0, 63)] == [(0, 63), (63, 64)]
 
 
 def test_a_bad_filter_or_cursor_is_refused(gateway):

@@ -2,8 +2,9 @@
 
 import asyncio
 import gzip
+import json
 import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import brotli
 import httpx
@@ -168,6 +169,53 @@ def test_a_captured_call_within_a_block_counts_once_with_its_timings(gateway, re
         create(sdk(replay.url))
     (end,) = [event for event in flushed(client, gateway) if event["type"] == "InferenceEnd"]
     assert (end["tier"], end["input_tokens"], "l1_ms" in end) == ("T2", 900, True)
+
+
+def outcomes(client, gateway):
+    assert client.flush()
+    gateway.restart()  # the proxy records a little after its reply
+    return [event for event in stored(gateway) if event["type"] != "InferenceStart"]
+
+
+def test_a_stream_that_is_read_after_its_block_counts_once(gateway, replay, instrumented):
+    client = instrumented(gateway)
+    replay.play(delta("a", "stop"), USAGE_CHUNK, DONE, **STREAM)
+    with client.call("gpt-5", tier="T2"):
+        stream = create(sdk(replay.url), stream=True)
+    list(stream)
+    (end,) = outcomes(client, gateway)
+    assert (end["tier"], end["input_tokens"]) == ("T2", 900)
+
+
+@pytest.mark.parametrize(("model", "calls"), [("text-embedding-3-small", 1), ("gpt-5", 2)])
+def test_an_embedding_is_the_blocks_own_call_only_if_the_block_names_its_model(
+    gateway, replay, instrumented, model, calls
+):
+    client = instrumented(gateway)
+    reply = {"object": "list", "model": "text-embedding-3-small", "data": [{"embedding": [1.0]}]}
+    replay.play(json.dumps(reply | {"usage": {"prompt_tokens": 8, "total_tokens": 8}}).encode())
+    with client.call(model):
+        create(sdk(replay.url), "embeddings", reply["model"])
+    events = outcomes(client, gateway)
+    assert (len(events), sum(event.get("input_tokens", 0) for event in events)) == (calls, 8)
+
+
+@pytest.mark.parametrize("in_a_block", [False, True])
+def test_calls_through_the_proxy_count_once_however_they_end(
+    start_gateway, replay, instrumented, in_a_block
+):
+    upstreams = {"up": {"url": replay.url}, "dead": {"url": f"http://127.0.0.1:{free_port()}"}}
+    spent = {"period": "day", "limit_usd": 0.001, "mode": "soft_stop"}
+    gateway = start_gateway(proxy={"upstreams": upstreams}, budgets=[spent])
+    client = instrumented(gateway)
+    replay.play(CHAT)
+    for upstream in "dead", "up", "up":  # no reply, a reply, and a refusal
+        with suppress(openai.APIStatusError), client.call("gpt-5") if in_a_block else nullcontext():
+            create(sdk(f"{gateway.url}/proxy/{upstream}"))
+    assert sorted((e["source"], e["type"]) for e in outcomes(client, gateway)) == [
+        ("proxy", "InferenceEnd"),
+        ("proxy", "InferenceError"),
+    ]
 
 
 def test_the_gate_stops_a_spent_caller_and_fails_open(start_gateway, replay, instrumented, clock):

@@ -113,6 +113,7 @@ def test_a_key_opens_its_own_tenant_alone(gateway, open_page):
 
     enter(gateway.key("acme", "ingest"))
     expect(page.get_by_role("alert")).to_contain_text("That key was refused")
+    page.goto(f"{gateway.url}/?tenant=globex")
     enter(acme)
     expect(page.locator("#totals .figure").first).to_have_text("$1.00")
     expect(page.locator("#feed-state")).to_have_text("live")

@@ -43,6 +43,9 @@ def test_a_p95_is_at_most_two_percent_high_and_exact_on_a_threshold(gateway):
     gateway.publish(
         *(InferenceEnd(l1_ms=time, l2_ms=20, l3_ms=0, pipeline_ms=0.1) for time in times)
     )
-    p95s = {part["layer"]: part["p95_ms"] for part in report(gateway)["overhead"]}
+    gateway.publish(*[InferenceEnd(pipeline_ms=60, pipeline_profile="full")] * 1000)
+    *parts, full = report(gateway)["overhead"]
+    assert (full["requests"], full["p95_ms"], full["threshold_ms"]) == (1000, 60, 65)
+    p95s = {part["layer"]: part["p95_ms"] for part in parts}
     assert 0.9999 <= p95s[1] / times[math.ceil(0.95 * len(times)) - 1] <= 1.02
     assert (p95s[2], p95s[3], p95s[4], p95s[None]) == (20, 0, None, 0.1)

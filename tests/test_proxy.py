@@ -104,6 +104,20 @@ def test_a_stream_without_usage_gives_one_flagged_estimate(proxy, replay, cleanu
     assert (event["estimated"], event["output_tokens"], event["input_tokens"]) == (True, 20, 10)
 
 
+def test_a_call_that_is_given_up_before_it_was_sent_costs_nothing(start_gateway):
+    with socket.create_server(("127.0.0.1", 0)) as silent:  # it never finishes the TLS handshake
+        url = f"https://127.0.0.1:{silent.getsockname()[1]}"
+        proxy = start_gateway(proxy={"upstreams": {"openai": {"url": url}}})
+        head = f"POST {COMPLETIONS} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\n"
+        with socket.create_connection(proxy.app.http, timeout=10) as caller:
+            caller.sendall(head.encode() + b"{}")
+            silent.settimeout(10)
+            upstream, _ = silent.accept()
+        with upstream:
+            (event,) = recorded(proxy)
+    assert (event["type"], event["error_type"]) == ("InferenceError", "cancelled")
+
+
 def test_errors_pass_unchanged_and_are_recorded(proxy, replay):
     replay.play(b'{"error": {"message": "slow down"}}', status=429, headers={"retry-after": "7"})
     with pytest.raises(openai.RateLimitError, match="slow down") as raised:

@@ -77,7 +77,9 @@ class LiveEvents:
         held = ExitStack()
         subscription = held.enter_context(self._subscription(query, caller))
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
-        return HeldStream(_frames(subscription, caller), held, _EVENT_STREAM, headers)
+        headers[CURSOR_HEADER] = subscription.cursor
+        frames = _frames(subscription, caller, is_resumed=bool(query.cursor))
+        return HeldStream(frames, held, _EVENT_STREAM, headers)
 
     @contextmanager
     def _subscription(self, query: LiveQuery, caller: Caller) -> Iterator[Subscription]:
@@ -113,8 +115,15 @@ async def _while_allowed(
         yield deliveries
 
 
-async def _frames(subscription: Subscription, caller: Caller) -> AsyncIterator[bytes]:
-    yield b": subscribed\n\n"
+async def _frames(
+    subscription: Subscription, caller: Caller, *, is_resumed: bool
+) -> AsyncIterator[bytes]:
+    def place() -> bytes:
+        """An id without data moves the reader's cursor, so it can resume before its first event."""
+        return b"id: %s\n" % subscription.cursor.encode()
+
+    # A resumed reader keeps its own cursor until it has been told of any gap.
+    yield b": subscribed\n%s\n" % (b"" if is_resumed else place())
     quiet_seconds = 0
     with suppress(GatewayError):  # the client connects again, and is told why then
         async for batch in _while_allowed(subscription, caller):
@@ -122,4 +131,4 @@ async def _frames(subscription: Subscription, caller: Caller) -> AsyncIterator[b
             if batch:
                 yield b"".join(b"id: %s\ndata: %s\n\n" % (c.encode(), to_json(i)) for c, i in batch)
             elif quiet_seconds % _HEARTBEAT_SECONDS == 0:
-                yield b": waiting\n\n"
+                yield b": waiting\n%s\n" % place()

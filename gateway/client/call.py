@@ -46,7 +46,11 @@ class Call:
         self._progress_at = -float("inf")
         self._tokens = 0
         self._layers: list[tuple[float, float]] = []
-        self._captured: list[GolemEvent] | None = []
+        self._captured: list[tuple[GolemEvent, bool]] | None = []
+        """Each with whether the proxy records it. None once the call has been reported."""
+        self._open_responses: set[object] = set()
+        self._ending: list[type[BaseException] | None] = []
+        """How the block was left. Whoever takes it out reports the call, so no lock is needed."""
         self._token: Token[Call | None] | None = None
         self.set(**fields)
 
@@ -85,11 +89,18 @@ class Call:
             if number != _HISTORY_COMPRESSION:
                 self._layers.append((began, ended))
 
-    def adopt(self, events: list[GolemEvent]) -> bool:
+    def expect(self, response: object) -> None:
+        """A stream may be read after its block is left: the call then ends when the stream does."""
+        self._open_responses.add(response)
+
+    def adopt(self, response: object, events: list[GolemEvent], *, is_proxied: bool) -> bool:
         """Takes what instrumentation saw within the block, so that it does not count twice."""
-        if self._captured is not None:
-            self._captured += events
-        return self._captured is not None
+        if (captured := self._captured) is None:
+            return False
+        captured += [(event, is_proxied) for event in events]
+        self._open_responses.discard(response)
+        self._report_if_over()
+        return True
 
     def __enter__(self) -> Self:
         self._began, self._token = self._timer(), open_call.set(self)
@@ -99,34 +110,8 @@ class Call:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with suppress(ValueError, TypeError, RuntimeError):  # as when it ends in another context
             open_call.reset(self._token)  # type: ignore[arg-type]
-        captured, self._captured = self._captured or [], None
-        fields = {"latency_ms": (self._timer() - self._began) * 1000} | self._fields
-        if self._layers:
-            fields.setdefault("pipeline_ms", _covered(self._layers) * 1000)
-        ends = [
-            e
-            for e in captured
-            if isinstance(e, InferenceEnd) and e.purpose in (None, fields.get("purpose"))
-        ]
-        if ends and self._outcome is InferenceEnd:
-            captured = [event for event in captured if event is not ends[-1]]
-            seen = {name: value for name, value in asdict(ends[-1]).items() if value is not None}
-            fields = seen | fields | {"model": seen.get("model") or fields.get("model")}
-        elif self._tokens and "output_tokens" not in fields:
-            guess = fields.get("estimated_input_tokens")
-            fields = {
-                "input_tokens": guess,
-                "output_tokens": self._tokens,
-                "estimated": True,
-            } | fields
-        for event in captured:
-            self._emit(event)
-        if kind is None or "output_tokens" in fields or "cost_usd" in fields:
-            self._send(
-                self._outcome, fields
-            )  # tokens that were used are charged, whatever followed
-        elif not any(isinstance(event, InferenceError) for event in captured):
-            self._send(InferenceError, fields | {"error_type": kind.__name__, "event_id": None})
+        self._ending.append(kind)
+        self._report_if_over()
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
@@ -134,8 +119,47 @@ class Call:
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self.__exit__(kind)
 
+    def _report_if_over(self) -> None:
+        if self._open_responses:
+            return
+        try:
+            kind = self._ending.pop()
+        except IndexError:
+            return
+        captured, self._captured = self._captured or [], None
+        fields = {"latency_ms": (self._timer() - self._began) * 1000} | self._fields
+        if self._layers:
+            fields.setdefault("pipeline_ms", _covered(self._layers) * 1000)
+        own = next((event for event, _ in reversed(captured) if self._is_own_end(event)), None)
+        for event, is_proxied in captured:
+            if event is not own and not is_proxied:
+                self._emit(event)
+        if any(event is own and is_proxied for event, is_proxied in captured):
+            return
+        if own:
+            seen = {name: value for name, value in asdict(own).items() if value is not None}
+            fields = seen | fields | {"model": seen.get("model") or fields.get("model")}
+        elif self._tokens and "output_tokens" not in fields:
+            guess = {"input_tokens": fields.get("estimated_input_tokens"), "estimated": True}
+            fields = guess | {"output_tokens": self._tokens} | fields
+        # Tokens that were used are charged, whatever followed.
+        if kind is None or "output_tokens" in fields or "cost_usd" in fields:
+            self._send(self._outcome, fields)
+        elif not any(isinstance(event, InferenceError) for event, _ in captured):
+            self._send(InferenceError, fields | {"error_type": kind.__name__, "event_id": None})
+
+    def _is_own_end(self, event: GolemEvent) -> bool:
+        """An embedding for the semantic cache, say, is a call of its own."""
+        if self._outcome is not InferenceEnd or not isinstance(event, InferenceEnd):
+            return False
+        purpose, model = self._fields.get("purpose"), self._fields.get("model")
+        return event.purpose in (None, purpose) or event.model == model
+
     def _send(self, cls: type[GolemEvent], fields: Mapping[str, Any]) -> None:
-        self._emit(cls(**{name: fields[name] for name in cls.__struct_fields__ if name in fields}))
+        given = {name: fields[name] for name in cls.__struct_fields__ if name in fields}
+        if "sequence" in given and not given.get("event_id"):
+            given["event_id"] = str(uuid.uuid4())  # a derived one would be the start's too
+        self._emit(cls(**given))
 
 
 def _covered(spans: list[tuple[float, float]]) -> float:

@@ -52,7 +52,8 @@ class Captured:
         )
         known = {**self._who, "provider": provider}
         self._exchange = Exchange(request.path, body if isinstance(body, bytes) else b"", known)
-        self._is_ours = True
+        self._is_proxied = False
+        self._is_finished = False
         self.feed = self._exchange.feed
 
     def refusal(self) -> tuple[dict[str, str], bytes] | None:
@@ -62,7 +63,9 @@ class Captured:
         return budget_refusal(self._provider, self._path, answer.reason, answer.retry_after_seconds)
 
     def begin(self, status: int, headers: Mapping[str, str], *, is_decoded: bool = False) -> None:
-        self._is_ours = METERED_HEADER not in headers
+        self._is_proxied = METERED_HEADER in headers
+        if self._within and status < 300 and not self._is_finished:
+            self._within.expect(self._exchange)
         self._exchange.begin(status, "" if is_decoded else headers.get("content-encoding", ""))
 
     def fail(self, error: BaseException) -> None:
@@ -70,10 +73,13 @@ class Captured:
         self.finish(type(error).__name__ if isinstance(error, Exception) else None)
 
     def finish(self, error_type: str | None = None) -> None:
-        events = self._exchange.finish(error_type) if self._is_ours else []
-        if not (self._within and self._within.adopt(events)):
+        self._is_finished, events = True, self._exchange.finish(error_type)
+        block, is_proxied = self._within, self._is_proxied
+        if not (
+            (block and block.adopt(self._exchange, events, is_proxied=is_proxied)) or is_proxied
+        ):
             for event in events:
-                self._client.emit(event, captured=self._within is None)
+                self._client.emit(event, captured=block is None)
 
 
 class Capture:

@@ -194,7 +194,11 @@ def _complete(event: GolemEvent, attribution: Mapping[str, str], time: float) ->
     """With the id and the time that every retry will have."""
     missing: dict[str, object] = {"timestamp": round(time * 1000), **attribution}
     missing = {name: value for name, value in missing.items() if getattr(event, name) is None}
-    message = to_message(replace(event, **missing, event_id=event.event_id or str(uuid.uuid4())))
+    golem = event.golem_id or attribution.get("golem_id")
+    # From those three the gateway derives an id, which also holds if the caller emits it again.
+    if not event.event_id and not (golem and None not in (event.sequence, event.timestamp)):
+        missing["event_id"] = str(uuid.uuid4())
+    message = to_message(replace(event, **missing))
     if message.ByteSize() > _MAX_EVENT_BYTES:
         if not message.provider_fallback.error:
             raise ValueError(f"it is over {_MAX_EVENT_BYTES:,} bytes")

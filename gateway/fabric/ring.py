@@ -48,12 +48,12 @@ class Ring:
             # The newest chunk is kept on top of the rest: a burst alone must not leave anyone behind.
             while chunks and self.head - chunks[0].position - chunks[0].size >= REPLAY_EVENTS:
                 chunks.popleft()
+            is_small = isinstance(events, EventBatch) and size < _JOIN_EVERY
+            if self._small_at_end >= (_JOIN_EVERY if is_small else 1):
+                self._join_small_batches()
             chunks.append(Chunk(self.head, size, events))
             self.head += size
-            small = isinstance(events, EventBatch) and size < _JOIN_EVERY
-            self._small_at_end = self._small_at_end + 1 if small else 0
-            if self._small_at_end == _JOIN_EVERY:
-                self._join_small_batches()
+            self._small_at_end += is_small
 
     def chunk_from(self, position: int) -> Chunk | None:
         """The chunk that holds the position, or the oldest one if that is gone."""

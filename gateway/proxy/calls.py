@@ -56,6 +56,8 @@ class OpenCalls:
             return
         self._open.remove(relay)
         self._held_bytes -= len(relay.request.body)
+        if not (error_type or relay.was_sent):
+            error_type = "cancelled"  # the provider never saw it, so there is nothing to estimate
         self._store.count(PROXY_CALLS, "failed" if error_type else "relayed")
         if exchange := relay.request.exchange:
             now = round(self._clock() * 1000)

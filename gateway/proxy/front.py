@@ -27,7 +27,7 @@ from gateway.proxy.recorder import Recorder
 from gateway.text import excerpt
 from gateway.transport.body import read_raw_body
 from gateway.transport.routes import JSON, Route
-from gateway.usage.exchange import Exchange, is_model_call
+from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call
 from gateway.usage.refusals import budget_refusal
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class Proxy:
         self._store.count(PROXY_CALLS, "blocked")
         reason, wait = verdict.reason or "", verdict.retry_after_seconds
         headers, body = budget_refusal(upstream.provider, path, reason, wait)
-        return Response(body, 429, headers)
+        return Response(body, 429, headers | {METERED_HEADER: "1"})
 
 
 async def _key(request: Request) -> str | None:

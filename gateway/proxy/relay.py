@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import aiohttp
 from starlette.responses import Response
@@ -13,6 +14,7 @@ from gateway.errors import UpstreamError
 from gateway.logs import fields
 from gateway.proxy.messages import Outbound, UsageChunkFilter, returned_headers
 from gateway.transport.routes import error_response
+from gateway.usage.exchange import METERED_HEADER
 
 log = logging.getLogger(__name__)
 
@@ -20,13 +22,20 @@ _CONNECT_SECONDS = 10
 
 
 def open_session(silence_seconds: float) -> aiohttp.ClientSession:
+    tracing = aiohttp.TraceConfig()
+    tracing.on_request_headers_sent.append(_note_sent)
     return aiohttp.ClientSession(
+        trace_configs=[tracing],
         connector=aiohttp.TCPConnector(limit=0),  # the proxy bounds its calls itself
         cookie_jar=aiohttp.DummyCookieJar(),  # or one caller's cookies would go out with another's
         timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=silence_seconds),
         skip_auto_headers=("accept", "user-agent", "content-type"),
         auto_decompress=False,
     )
+
+
+async def _note_sent(_: object, context: SimpleNamespace, __: object) -> None:
+    context.trace_request_ctx["relay"].was_sent = True
 
 
 class Relay(Response):
@@ -40,6 +49,7 @@ class Relay(Response):
         self._session = session
         self.request = request
         self._on_end = on_end
+        self.was_sent = False
         self._task: asyncio.Task[None] | None = None
 
     def cut_off(self) -> None:
@@ -67,6 +77,7 @@ class Relay(Response):
                 headers=request.headers,
                 data=request.body or None,
                 allow_redirects=False,
+                trace_request_ctx={"relay": self},
             ) as reply:
                 has_begun = True
                 await self._pass_on(reply, send)
@@ -76,8 +87,10 @@ class Relay(Response):
             log.warning("an upstream failed", extra=fields(upstream=request.upstream, cause=cause))
             if not has_begun:  # else the reply is left unfinished, which tells the caller
                 self._on_end(self, "timeout" if isinstance(error, TimeoutError) else "unreachable")
-                refusal = UpstreamError(f"upstream {request.upstream} gave no reply ({cause})")
-                await error_response(refusal)(scope, receive, send)
+                message = f"upstream {request.upstream} gave no reply ({cause})"
+                refusal = error_response(UpstreamError(message))
+                refusal.headers[METERED_HEADER] = "1"
+                await refusal(scope, receive, send)
 
     async def _pass_on(self, reply: aiohttp.ClientResponse, send: Send) -> None:
         exchange, encoding = self.request.exchange, reply.headers.get("content-encoding", "")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC
 from itertools import accumulate
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -26,6 +26,15 @@ _RATES: dict[str, Measure] = {
     "reads": Sum("cache_read_tokens"),
     "input": Sum("input_tokens", "cache_read_tokens IS NOT NULL"),
 }
+_IS_FULL = "(coalesce(pipeline_profile, '') = 'full')"  # as in the alerts, it has its own limit
+
+
+class _Part(NamedTuple):
+    layer: int | None
+    name: str
+    column: str
+    condition: str
+    limits: targets.Latency
 
 
 class PerformanceQuery(RangeQuery, kw_only=True, frozen=True):
@@ -65,10 +74,13 @@ def performance_report(ledger: Ledger, query: PerformanceQuery, now: float) -> P
     else:
         end = round(now * 1000) + 1
         scope = Scope(end - RECENT_MILLIS, end, query.tenant)
-    timed = [(n, f"l{n}_ms", job, targets.LAYERS[n]) for n, job in LAYERS.items()]
-    parts = [*timed, (None, "pipeline_ms", "whole pipeline", targets.TOTAL)]
+    parts = [
+        *(_Part(n, job, f"l{n}_ms", "TRUE", targets.LAYERS[n]) for n, job in LAYERS.items()),
+        _Part(None, "whole pipeline", "pipeline_ms", f"NOT {_IS_FULL}", targets.TOTAL),
+        _Part(None, "whole pipeline, full profile", "pipeline_ms", _IS_FULL, targets.FULL_TOTAL),
+    ]
     (sums,), *histograms = ledger.aggregate(
-        [Aggregation(EVENTS, scope, _RATES), *(_histogram(scope, part[1]) for part in parts)]
+        [Aggregation(EVENTS, scope, _RATES), *(_histogram(scope, part) for part in parts)]
     )
 
     def rate(part: str, whole: str) -> float | None:
@@ -82,17 +94,18 @@ def performance_report(ledger: Ledger, query: PerformanceQuery, now: float) -> P
         cache_hits=HitRate(rate("golem_hits", "golem_requests"), targets.CACHE_HIT_RATE_FLOOR),
         prefix_cache_hits=HitRate(rate("reads", "input"), targets.PREFIX_CACHE_HIT_RATE_FLOOR),
         overhead=[
-            Overhead(layer, name, sum(row["count"] for row in rows), _p95(rows), *limits)
-            for (layer, _, name, limits), rows in zip(parts, histograms, strict=True)
+            Overhead(part.layer, part.name, sum(r["count"] for r in rows), _p95(rows), *part.limits)
+            for part, rows in zip(parts, histograms, strict=True)
         ],
     )
 
 
-def _histogram(scope: Scope, column: str) -> Aggregation:
+def _histogram(scope: Scope, part: _Part) -> Aggregation:
     """Each bucket is 2% wider than the last, so there are some thousand at most, whatever the rows."""
-    measures: dict[str, Measure] = {"count": Count(), "largest": Largest(column)}
-    bucket = f"ceil(ln({column} + 1e-9) * 51)"
-    return Aggregation(EVENTS, scope, measures, f"{column} IS NOT NULL", {"bucket": bucket})
+    measures: dict[str, Measure] = {"count": Count(), "largest": Largest(part.column)}
+    bucket = f"ceil(ln({part.column} + 1e-9) * 51)"
+    where = f"{part.column} IS NOT NULL AND {part.condition}"
+    return Aggregation(EVENTS, scope, measures, where, {"bucket": bucket})
 
 
 def _p95(buckets: Sequence[Row]) -> float | None:

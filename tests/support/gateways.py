@@ -117,8 +117,8 @@ class Caller:
 
         def frames(lines):
             for line in lines:
-                if line.startswith("id: "):
-                    yield line[4:], json.loads(next(lines).removeprefix("data: "))
+                if line.startswith("id: ") and (data := next(lines)):
+                    yield line[4:], json.loads(data.removeprefix("data: "))
 
         with self.http.stream("GET", "/v1/events", params=query, headers=headers) as response:
             yield frames(response.raise_for_status().iter_lines())

@@ -11,7 +11,8 @@ export const key = {
 export class Refusal extends Error {
   constructor(status, { message, code }) {
     super(message);
-    this.wantsKey = status === 401 || (code === "forbidden" && Boolean(key.get()));
+    this.isForbidden = code === "forbidden" && Boolean(key.get());
+    this.wantsKey = status === 401 || this.isForbidden;
   }
 }
 

@@ -26,6 +26,8 @@ async function poll(signal) {
       showProblem("");
     } catch (error) {
       if (signal.aborted) return;
+      // A link can name a tenant that the key may not read, and the key still be good.
+      if (error.isForbidden && choice.tenant) return choose({ tenant: "" });
       if (error.wantsKey) return askForKey(error.message);
       const cause = error instanceof Refusal ? `The gateway says: ${error.message}` : "The gateway cannot be reached";
       showProblem(`${cause}. Trying again.`);
@@ -129,13 +131,15 @@ function restart() {
   if (!document.hidden) poll((polling = new AbortController()).signal);
 }
 
+function choose(changes) {
+  Object.assign(choice, changes);
+  history.replaceState(null, "", `?${new URLSearchParams(Object.entries(choice).filter(([, value]) => value))}`);
+  if ("tenant" in changes) clearFeed();
+  restart();
+}
+
 for (const name of ["period", "tenant"]) {
-  byId(name).addEventListener("change", () => {
-    Object.assign(choice, { period: byId("period").value, [name]: byId(name).value });
-    history.replaceState(null, "", `?${new URLSearchParams(Object.entries(choice).filter(([, value]) => value))}`);
-    if (name === "tenant") clearFeed();
-    restart();
-  });
+  byId(name).addEventListener("change", () => choose({ period: byId("period").value, [name]: byId(name).value }));
 }
 byId("locked").addEventListener("submit", (event) => {
   event.preventDefault();

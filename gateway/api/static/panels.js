@@ -65,7 +65,8 @@ function overhead({ layer, name, p95_ms: p95, target_ms: target, threshold_ms: t
     : p95 > target ? [`over ${millis(target)}`, "warn"]
     : [`of ${millis(target)}`, "good"];
   // Every target is at the same place, so that the bars compare at a glance.
-  return gauge(layer ? `L${layer} ${name}` : "Whole pipeline", millis(p95), verdict, tone, (0.75 * p95) / target, 0.75);
+  const label = layer ? `L${layer} ${name}` : name[0].toUpperCase() + name.slice(1);
+  return gauge(label, millis(p95), verdict, tone, (0.75 * p95) / target, 0.75);
 }
 
 function budget(state) {

@@ -31,6 +31,7 @@ SEGMENT_BYTES = 48 * 2**20
 _IDS = ("tenant_id", "event_id")
 _ID_ROWS = 40_960
 _SCAN_ROWS = 10_000
+_OUT_OF_STEP = "the ledger could not index a commit: restart the gateway, which loses nothing"
 
 
 class EmbeddedLedger:
@@ -41,6 +42,8 @@ class EmbeddedLedger:
         self._writing = threading.Lock()
         self._failure: tuple[str, int] | None = None
         """Why the last append failed, and its size."""
+        self._is_out_of_step = False
+        """Memory lacks something that the journal has. Only reading it again mends that."""
         with ExitStack() as opened:
             opened.callback(FolderLock(folder).release)
             try:
@@ -62,11 +65,19 @@ class EmbeddedLedger:
 
     def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
         with self._writing:
+            if self._is_out_of_step:
+                raise StorageError(_OUT_OF_STEP)
             identities = self._identities[table.name]
             new, fingerprints = identities.find_new(rows)
             if new.any():
-                self._write(table, rows if new.all() else rows.filter(pa.array(new)))
-                identities.add(fingerprints)
+                self._write(table, rows := rows if new.all() else rows.filter(pa.array(new)))
+                try:
+                    self._backlog.segments[-1].add(table.name, rows)
+                    identities.add(fingerprints)
+                except Exception as error:  # out of memory, say. A retry would be written twice
+                    self._is_out_of_step = True
+                    log.exception(_OUT_OF_STEP)
+                    raise StorageError(_OUT_OF_STEP) from error
         return new
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
@@ -87,16 +98,16 @@ class EmbeddedLedger:
                     self._seal()
             with suppress(OverloadedError):  # what is still in the journal goes next time
                 self._backlog.wait_until_under(2)
-            # With this lock the loader adds nothing, so the rows read are the rows deleted.
-            with locked(self._folder / MAINTENANCE_LOCK):
-                for table in TABLES.values():
+            for table in TABLES.values():
+                index, old = self._identities[table.name], Scope(EARLIEST, millis)
+                # With this lock the loader adds nothing, so the rows read are the rows deleted.
+                with locked(self._folder / MAINTENANCE_LOCK):
                     with self._database.snapshot(()) as snapshot:
-                        index, old = self._identities[table.name], Scope(EARLIEST, millis)
                         gone = list(index.runs(snapshot.stream(table, _IDS, old, _ID_ROWS)))
                     self._database.delete_before(table, millis)
-                    with self._writing:
-                        for run in gone:
-                            index.remove(run)
+                with self._writing:  # not within the other: a writer may be waiting for the loader
+                    for run in gone:
+                        index.remove(run)
         except (duckdb.Error, OSError) as error:
             raise StorageError(f"cannot delete old events: {error}") from error
 
@@ -108,6 +119,8 @@ class EmbeddedLedger:
                 self._failure = None
 
     def problem(self) -> str | None:
+        if self._is_out_of_step:
+            return _OUT_OF_STEP
         return failure[0] if (failure := self._failure) else self._backlog.problem
 
     def size_bytes(self) -> int:
@@ -136,7 +149,6 @@ class EmbeddedLedger:
             self._failure = f"cannot write to the ledger: {error.strerror}", len(record)
             raise StorageError(self._failure[0]) from error
         self._failure = None
-        self._backlog.segments[-1].add(table.name, rows)
 
     def _seal(self) -> None:
         self._writer.clear_debris()
