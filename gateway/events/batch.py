@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from gateway.events.schema import ALL_TYPES, FIELDS, EventType
@@ -57,11 +58,18 @@ class EventBatch:
     @classmethod
     def from_events(cls, events: Sequence[GolemEvent]) -> Self:
         classes = [type(event) for event in events]
-        columns = {}
-        for name in {name for kind in set(classes) for name in kind.__struct_fields__}:
-            values = [getattr(event, name, None) for event in events]
-            if values.count(None) < len(values):
-                columns[name] = pa.array(values, ARROW_TYPE[FIELDS[name].kind])
+        by_field: Iterable[tuple[str, Sequence[object]]]
+        if len(kinds := set(classes)) == 1:
+            rows = map(astuple, events)
+            by_field = zip(classes[0].__struct_fields__, zip(*rows, strict=True), strict=True)
+        else:
+            names = {name for kind in kinds for name in kind.__struct_fields__}
+            by_field = ((name, [getattr(e, name, None) for e in events]) for name in names)
+        columns = {
+            name: pa.array(values, ARROW_TYPE[FIELDS[name].kind])
+            for name, values in by_field
+            if values[0] is not None or values.count(None) < len(values)
+        }
         return cls(np.array([TYPE_CODE[kind] for kind in classes], np.uint8), columns)
 
     @classmethod
