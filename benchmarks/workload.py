@@ -84,7 +84,7 @@ def _id_digits(request: bytes) -> list[int]:
 
 
 def trace_requests(size: int, seed: int) -> Iterator[bytes]:
-    """Endless OTLP exports of GenAI spans, each in a trace of its own."""
+    """Endless OTLP exports of GenAI spans, each with a trace and a response id of its own."""
     pick, request = random.Random(seed), ExportTraceServiceRequest()
     resource = request.resource_spans.add()
     resource.resource.attributes.add(key="service.name").value.string_value = "benchmark"
@@ -94,11 +94,11 @@ def trace_requests(size: int, seed: int) -> Iterator[bytes]:
         span.end_time_unix_nano = (event.timestamp or 0) * 10**6
         span.start_time_unix_nano = span.end_time_unix_nano - round((event.latency_ms or 0) * 1e6)
         for key, value in {
+            "gen_ai.response.id": "",
             "gen_ai.operation.name": "chat",
             "gen_ai.provider.name": event.provider,
             "gen_ai.request.model": event.model,
             "gen_ai.response.model": event.model,
-            "gen_ai.response.id": f"response-{pick.getrandbits(64):x}",
             "gen_ai.usage.input_tokens": event.input_tokens,
             "gen_ai.usage.output_tokens": event.output_tokens,
             "gen_ai.usage.cache_read.input_tokens": event.cache_read_tokens,
@@ -110,4 +110,5 @@ def trace_requests(size: int, seed: int) -> Iterator[bytes]:
     while True:
         for span in spans:
             span.trace_id, span.span_id = pick.randbytes(16), pick.randbytes(8)
+            span.attributes[0].value.string_value = f"response-{pick.getrandbits(64):x}"
         yield request.SerializeToString()

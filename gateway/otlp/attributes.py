@@ -9,7 +9,7 @@ from opentelemetry.proto.common.v1.common_pb2 import KeyValue
 from gateway.usage.values import as_count, as_number, as_text
 
 Facts = dict[str, Any]
-_Fact = tuple[int, tuple[str, object]]
+_Fact = tuple[int, str, object]
 _Convert = Callable[[object], object]
 
 
@@ -91,7 +91,7 @@ _CLAUDE_CODE: dict[str, tuple[_Convert, str]] = {
     "error_type": (_code, "status_code"),
 }
 _MAX_REMEMBERED = 50_000
-_PRECEDENCE, _NAME_AND_VALUE = itemgetter(0), itemgetter(1)
+_PRECEDENCE = itemgetter(0)
 _SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value"))
 
 
@@ -124,12 +124,14 @@ class Vocabulary:
             name, rank, convert = meaning
             kind = attribute.value.WhichOneof("value") or ""
             if kind in _SCALARS and (value := convert(getattr(attribute.value, kind))) is not None:
-                return -rank, (name, value)
+                return -rank, name, value
         return ()
 
 
 def _best(found: list[_Fact | tuple[()]]) -> Facts:
-    return dict(map(_NAME_AND_VALUE, sorted(filter(None, found), key=_PRECEDENCE)))
+    facts = [fact for fact in found if fact]
+    facts.sort(key=_PRECEDENCE)
+    return {name: value for _, name, value in facts}
 
 
 GEN_AI = Vocabulary(_SPELLINGS)

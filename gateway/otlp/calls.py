@@ -24,7 +24,7 @@ def calls_in_spans(request: Message, lineage: Lineage, sender: object) -> list[G
     for resource, scope, spans in TRACES.scopes(with_encoded_attributes(request)):
         inherited = _inherited(resource)
         for span in spans:
-            facts, event = GEN_AI.read_encoded(span.attributes[:]), None
+            facts, event = GEN_AI.read_encoded(span.attributes), None
             trace, start, end = span.trace_id, span.start_time_unix_nano, span.end_time_unix_nano
             if is_call(facts, scope, span.name):
                 facts = {**inherited, **facts, **_identity(span, resource)}

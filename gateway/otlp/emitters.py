@@ -63,6 +63,6 @@ def to_event(facts: Facts, scope: str, *, failed: bool) -> GolemEvent:
         if (thoughts := rest - facts.get("output_tokens", 0)) > 0:
             facts["output_tokens"] = rest
             facts.setdefault("reasoning_tokens", thoughts)
-    for name in facts.keys() - _FIELDS[cls]:
+    for name in set(facts) - _FIELDS[cls]:
         del facts[name]
     return cls(**facts)
