@@ -37,6 +37,14 @@ class Endpoint(NamedTuple):
     def headers(self) -> dict[str, str]:
         return {"authorization": f"Bearer {self.key}"} if self.key else {}
 
+    def unreachable(self, flag: str) -> str:
+        """A handshake that the gateway refuses looks like any other broken connection."""
+        advice = f"start one with `bardo-gateway serve`, or name it with {flag}"
+        tls = "; it may also want BARDO_TLS_CA, or BARDO_TLS_CERT and BARDO_TLS_KEY"
+        return f"cannot reach a gateway at {self.address}: {advice}" + (
+            tls if self.is_tls else " (https:// for TLS)"
+        )
+
     def channel(self, options: list[tuple[str, int]]) -> grpc.Channel:
         if not self.is_tls:
             return grpc.insecure_channel(self.address, options)

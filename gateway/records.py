@@ -28,7 +28,7 @@ class FileRecords:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._name = str(path)
+        self._name = str(path.absolute())
         self._cached: tuple[object, Mapping[str, Any]] = (None, {})
 
     def __str__(self) -> str:

@@ -36,6 +36,7 @@ class Remote:
     def __init__(self, address: str, key: str | None = None) -> None:
         endpoint = Endpoint.of(address, key)
         self._address = endpoint.address
+        self._unreachable = endpoint.unreachable("--grpc")
         self._metadata = tuple(endpoint.headers.items())
         self._channel = endpoint.channel(_OPTIONS)
         self._stub = TelemetryServiceStub(self._channel)  # type: ignore[no-untyped-call]
@@ -87,10 +88,7 @@ class Remote:
         if error.code() not in TRANSIENT or (hint is not None and time.monotonic() >= give_up):
             raise GatewayError(f"the gateway at {self._address} says: {error.details()}") from None
         if (hint is None and not self._reached) or time.monotonic() >= give_up:
-            raise GatewayError(
-                f"cannot reach a gateway at {self._address}: "
-                "start one with `bardo-gateway serve`, or name it with --grpc (https:// for TLS)"
-            ) from None
+            raise GatewayError(self._unreachable) from None
         time.sleep(_RECONNECT_SECONDS if hint is None else hint)
 
 

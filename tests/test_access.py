@@ -245,6 +245,8 @@ def test_both_ports_speak_tls_and_can_ask_for_a_certificate(start_gateway, tmp_p
     assert commands() == (1, 1)
     assert commands(CA=ca) == ((1, 1) if mutual else (0, 0))
     if mutual:
+        refused = run_cli("spend", "--http", gateway.http_address, env={"BARDO_TLS_CA": str(ca)})
+        assert "BARDO_TLS_CERT" in refused.stderr
         assert commands(CA=ca, CERT=client, KEY=client) == (0, 0)
     with pytest.raises(httpx.ConnectError):
         httpx.get(f"https://{gateway.http_address}/healthz", verify=ssl.create_default_context())

@@ -51,7 +51,7 @@ def suspend(
       bardo-gateway budgets suspend --tenant acme --golem ember --reason "stuck in a loop"
     """
     body = {"tenant_id": tenant, "golem_id": golem, "feature_id": feature, "reason": reason}
-    _show(_ask(http, key, "/suspend", body))
+    _show(_ask(http, key, "/suspend", body), done="Suspended.")
 
 
 @budgets.command()
@@ -63,9 +63,8 @@ def resume(
     key: Key = None,
 ) -> None:
     """Lift a suspension or a hard stop. Name what it names."""
-    _show(
-        _ask(http, key, "/resume", {"tenant_id": tenant, "golem_id": golem, "feature_id": feature})
-    )
+    body = {"tenant_id": tenant, "golem_id": golem, "feature_id": feature}
+    _show(_ask(http, key, "/resume", body), done="Resumed.")
 
 
 def _ask(http: str, key: str | None, action: str, body: object = None) -> bytes:
@@ -75,7 +74,7 @@ def _ask(http: str, key: str | None, action: str, body: object = None) -> bytes:
     return fetch(Endpoint.of(http, key), f"/v1/budgets{action}", {}, body)
 
 
-def _show(reply: bytes, *, as_json: bool = False) -> None:
+def _show(reply: bytes, *, as_json: bool = False, done: str = "") -> None:
     overview = json.loads(reply)
     if as_json:
         print(json.dumps(overview, indent=2))
@@ -91,7 +90,8 @@ def _show(reply: bytes, *, as_json: bool = False) -> None:
         for b in overview["budgets"]
     ]
     header = ("budget", "status", "spend", "limit", "used")
-    print("\n".join(aligned([header, *rows], 2)) if rows else "No budgets are configured.")
+    lines = [*([done] if done else ()), *(aligned([header, *rows], 2) if rows else ())]
+    print("\n".join(lines) or "No budgets are configured.")
     for held in overview["suspensions"]:
         named = " ".join(f"{k.removesuffix('_id')}={v}" for k, v in held.items() if v)
         print(f"Suspended by an admin: {printable(named)}")

@@ -39,10 +39,7 @@ def stream(
             raise GatewayError("the gateway's reply broke off; its log may say why") from None
         if cause := getattr(getattr(error, "reason", None), "verify_message", None):
             raise GatewayError(f"cannot trust {endpoint.url}: {cause}; see BARDO_TLS_CA") from None
-        raise GatewayError(
-            f"cannot reach a gateway at {endpoint.address}: "
-            "start one with `bardo-gateway serve`, or name it with --http (https:// for TLS)"
-        ) from None
+        raise GatewayError(endpoint.unreachable("--http")) from None
 
 
 def _message(error: urllib.error.HTTPError) -> str:

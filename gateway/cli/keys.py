@@ -54,7 +54,11 @@ def create(
     is_first = not records.read()
     print(create_key(records, role, tenant, time.time(), name, rate))
     if is_first:
-        print(f"The first key in {records}: every caller now needs one.", file=sys.stderr)
+        print(
+            f"The first key in {records}: a gateway that uses it now needs one from every caller.\n"
+            "For a gateway that keeps its data elsewhere, pass its --data-dir or --config.",
+            file=sys.stderr,
+        )
 
 
 @keys.command("list")

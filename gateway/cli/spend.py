@@ -92,10 +92,10 @@ def _table(report: SpendReport, dimension: str, tz: str) -> str:
     ]
     if report.estimated_requests:
         lines.append(
-            f"Estimated: {report.estimated_requests:,} requests, {usd(report.estimated_spend_usdc)}"
+            f"Estimated: {report.estimated_requests:,} of the requests, {usd(report.estimated_spend_usdc)}"
         )
     if report.unpriced_requests:
-        lines.append(f"Unpriced: {report.unpriced_requests:,} requests, counted at $0")
+        lines.append(f"Unpriced: {report.unpriced_requests:,} of the requests, counted at $0")
     return "\n".join(lines)
 
 

@@ -20,4 +20,4 @@ def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> list[str]:
 
 
 def usd(amount: float) -> str:
-    return f"{'-' if amount < 0 else ''}${abs(amount):,.4f}"
+    return f"{'-' if round(amount, 4) < 0 else ''}${abs(amount):,.4f}"
