@@ -17,7 +17,7 @@ PAGES = {
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 # These install, need Docker, or are run by tests of their own.
-NOT_RUN = re.compile(r"(\w+=\S+ )?(make|docker|source|pip|cd examples) .*\n")
+NOT_RUN = re.compile(r"^(\w+=\S+ )?(make|docker|source|pip|cd examples\S*) .*\n", re.MULTILINE)
 SERVES = re.compile(r"bardo-gateway (serve|demo)([^&#\n]*).*\n")
 
 
