@@ -1,8 +1,9 @@
 """The journal, the database and the index of ids, working together."""
 
+import resource
 import shutil
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
 
 import duckdb
 import numpy as np
@@ -15,6 +16,7 @@ from gateway.errors import StartupError, StorageError
 from gateway.ledger.embedded import EmbeddedLedger, database, identity
 from gateway.ledger.embedded.fingerprints import Fingerprints
 from gateway.ledger.embedded.identity import IdentityIndex
+from gateway.ledger.embedded.snapshot import Snapshot
 from gateway.ledger.query import Aggregation, Count, Scope
 from gateway.ledger.tables import EVENTS, TABLES
 
@@ -143,3 +145,31 @@ def test_a_ledger_from_a_newer_release_is_refused(tmp_path):
         database.execute("UPDATE ledger_state SET format_version = 99")
     with pytest.raises(StartupError, match=r"format version 99.*upgrade"):
         EmbeddedLedger(tmp_path)
+
+
+def test_a_slow_query_is_answered_while_loads_keep_failing_beside_it(tmp_path, monkeypatch):
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        ledger.append(EVENTS, rows(range(900)))
+    ledger, aggregate, stop = EmbeddedLedger(tmp_path), Snapshot.aggregate, threading.Event()
+    ledger.append(EVENTS, rows(range(900, 1200)))
+
+    def keep_loading():
+        while not stop.wait(0.01):
+            with suppress(duckdb.Error):
+                ledger._database.load(ledger._backlog.segments[0])
+
+    def aggregate_slowly(*given):
+        stop.wait(0.5)
+        return aggregate(*given)
+
+    monkeypatch.setattr(Snapshot, "aggregate", aggregate_slowly)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))  # too small for a checkpoint
+    (loader := threading.Thread(target=keep_loading)).start()
+    try:
+        assert [stored(ledger) for _ in range(3)] == [1200] * 3
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        stop.set()
+        loader.join()
+        ledger.close()

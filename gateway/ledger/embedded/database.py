@@ -35,6 +35,8 @@ class Database:
         self._path = path
         self._connection = duckdb.connect(path, config=_SETTINGS)
         self._changed = threading.Condition()
+        self.writing = threading.Lock()
+        """A write that fails also fails the queries beside it. Hold this to have none beside you."""
         self._users = 0
         self._memory = _FULL_MEMORY
         self._is_invalid = False
@@ -69,7 +71,7 @@ class Database:
             self._load(segment, lean=False)
 
     def _load(self, segment: Segment, *, lean: bool) -> None:
-        with self._cursor(lean=lean) as cursor:
+        with self.writing, self._cursor(lean=lean) as cursor:
             cursor.begin()
             if read_state(cursor, "loaded_segment") < segment.number:
                 for table in TABLES:
@@ -89,7 +91,7 @@ class Database:
             cursor.execute("CHECKPOINT")
 
     def delete_before(self, table: Table, millis: int) -> None:
-        with self._cursor() as cursor:
+        with self.writing, self._cursor() as cursor:
             cursor.execute(f"DELETE FROM {table.name} WHERE timestamp < ?", [millis])
             cursor.execute("CHECKPOINT")
 

@@ -81,9 +81,12 @@ class EmbeddedLedger:
         return new
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
-        try:
+        with suppress(StorageError):
             return self._aggregate(queries)
-        except StorageError:  # once more, since the database is opened afresh after a fault
+        with self._database.writing:
+            # The first may only find out that the database must be opened afresh.
+            with suppress(StorageError):
+                return self._aggregate(queries)
             return self._aggregate(queries)
 
     def scan(self, table: Table, scope: Scope) -> Generator[pa.RecordBatch, None, None]:
