@@ -141,7 +141,9 @@ def test_an_admin_suspends_and_resumes_from_the_command_line(start_gateway):
         return run_cli("budgets", *words, "--http", gateway.http_address)
 
     who = ("--tenant", "acme", "--golem", "ember")
-    assert command("suspend", *who, "--reason", "a \x1b[2J loop").stdout.startswith("Suspended.\n")
+    suspended = command("suspend", *who, "--reason", "a \x1b[2J loop")
+    assert suspended.returncode == 0
+    assert suspended.stdout.startswith("Suspended.\n")
     gateway.restart()
     assert "loop" in ask(gateway, projectId="ember")["reason"]
     assert ask(gateway, projectId="flint") == ACTIVE

@@ -53,7 +53,6 @@ class Captured:
         known = {**self._who, "provider": provider}
         self._exchange = Exchange(request.path, body if isinstance(body, bytes) else b"", known)
         self._is_proxied = False
-        self._is_finished = False
         self.feed = self._exchange.feed
 
     def refusal(self) -> tuple[dict[str, str], bytes] | None:
@@ -64,7 +63,7 @@ class Captured:
 
     def begin(self, status: int, headers: Mapping[str, str], *, is_decoded: bool = False) -> None:
         self._is_proxied = METERED_HEADER in headers
-        if self._within and status < 300 and not self._is_finished:
+        if self._within and status < 300 and not self._exchange.is_finished:
             self._within.expect(self._exchange)
         self._exchange.begin(status, "" if is_decoded else headers.get("content-encoding", ""))
 
@@ -73,11 +72,12 @@ class Captured:
         self.finish(type(error).__name__ if isinstance(error, Exception) else None)
 
     def finish(self, error_type: str | None = None) -> None:
-        self._is_finished, events = True, self._exchange.finish(error_type)
         block, is_proxied = self._within, self._is_proxied
-        if not (
-            (block and block.adopt(self._exchange, events, is_proxied=is_proxied)) or is_proxied
-        ):
+        if is_proxied and not block:
+            return
+        events = self._exchange.finish(error_type)
+        is_adopted = block and block.adopt(self._exchange, events, is_proxied=is_proxied)
+        if not (is_adopted or is_proxied):
             for event in events:
                 self._client.emit(event, captured=block is None)
 

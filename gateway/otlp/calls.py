@@ -27,7 +27,7 @@ def calls_in_spans(request: Message, lineage: Lineage, sender: object) -> list[G
             facts, event = GEN_AI.read_encoded(span.attributes), None
             trace, start, end = span.trace_id, span.start_time_unix_nano, span.end_time_unix_nano
             if is_call(facts, scope, span.name):
-                facts = {**inherited, **facts, **_identity(span, resource)}
+                facts = inherited | facts | _identity(span, resource)
                 facts["timestamp"] = (end or start) // _NANOS_PER_MS or None
                 facts["latency_ms"] = (end - start) / _NANOS_PER_MS if end >= start > 0 else None
                 failed = span.status.code == _STATUS_ERROR or "error_type" in facts

@@ -48,7 +48,7 @@ def is_call(facts: Facts, scope: str, name: str) -> bool:
 
 
 def to_event(facts: Facts, scope: str, *, failed: bool) -> GolemEvent:
-    """A call that failed after it had used tokens is charged for them. `facts` is used up."""
+    """A call that failed after it had used tokens is charged for them."""
     cls = InferenceError if failed and not any(map(facts.get, _CHARGED)) else InferenceEnd
     if "embed" in "".join(filter(None, map(facts.get, _KINDS))).lower():
         facts["purpose"] = "embeddings"
@@ -63,6 +63,5 @@ def to_event(facts: Facts, scope: str, *, failed: bool) -> GolemEvent:
         if (thoughts := rest - facts.get("output_tokens", 0)) > 0:
             facts["output_tokens"] = rest
             facts.setdefault("reasoning_tokens", thoughts)
-    for name in set(facts) - _FIELDS[cls]:
-        del facts[name]
-    return cls(**facts)
+    wanted = _FIELDS[cls]
+    return cls(**{name: value for name, value in facts.items() if name in wanted})

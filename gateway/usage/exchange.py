@@ -50,7 +50,7 @@ class Exchange:
         self._status: int | None = None
         self._meter = UsageMeter()
         self._decode: Decoder | None = None
-        self._is_finished = False
+        self.is_finished = False
 
     def begin(self, status: int, encoding: str = "") -> None:
         self._status = status
@@ -71,9 +71,9 @@ class Exchange:
 
     def finish(self, error_type: str | None = None) -> list[GolemEvent]:
         """Only the first call gives events. `error_type` is why no response came, if none did."""
-        if self._is_finished:
+        if self.is_finished:
             return []
-        self._is_finished = True
+        self.is_finished = True
         known = self._known | {"latency_ms": self._elapsed_ms()}
         try:
             if error_type := str(self._status) if (self._status or 0) >= 300 else error_type:

@@ -70,7 +70,8 @@ class EmbeddedLedger:
             identities = self._identities[table.name]
             new, fingerprints = identities.find_new(rows)
             if new.any():
-                self._write(table, rows := rows if new.all() else rows.filter(pa.array(new)))
+                rows = rows if new.all() else rows.filter(pa.array(new))
+                self._write(table, rows)
                 try:
                     self._backlog.segments[-1].add(table.name, rows)
                     identities.add(fingerprints)
