@@ -9,7 +9,7 @@ from typer import Option, Typer
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import printable
 from gateway.cli.options import HttpTarget, Key
-from gateway.cli.table import aligned, usd
+from gateway.tools.table import aligned, usd
 
 budgets = Typer(
     no_args_is_help=True,
@@ -79,8 +79,8 @@ def _named(*ids: str | None) -> dict[str, str | None]:
 
 
 def _call_api(http: str, key: str | None, action: str, body: object = None) -> bytes:
-    from gateway.cli.http_client import fetch
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import fetch
 
     return fetch(Endpoint.of(http, key), f"/v1/budgets{action}", {}, body)
 

@@ -8,9 +8,9 @@ from typer import Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway.cli.filters import Filters, with_filters
 from gateway.cli.options import HttpTarget, Key
-from gateway.cli.table import aligned, usd
 from gateway.events.timestamps import parse_rfc3339
 from gateway.reports.periods import local_time, parse_zone
+from gateway.tools.table import aligned, usd
 
 _NAMES = ("model", "tenant_id", "golem_id", "user_id", "session_id", "event_id")
 _DOUBTS = {"unpriced": "unpriced", "partial": "partly priced"}
@@ -36,8 +36,8 @@ def calls(
       bardo-gateway calls --day 2026-03-01 --order cost --limit 10
       bardo-gateway calls --status error --user ada@example.com
     """
-    from gateway.cli.http_client import fetch
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import fetch
 
     query = {**filters, "status": status, "order": order, "limit": limit, "cursor": cursor}
     page = json.loads(fetch(Endpoint.of(http, key), "/v1/analytics/calls", query))

@@ -10,9 +10,9 @@ from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
 from gateway.cli.options import From, HttpTarget, Key, To
-from gateway.cli.table import aligned, usd
 from gateway.errors import BadRequestError, GatewayError
 from gateway.events.timestamps import from_millis
+from gateway.tools.table import aligned, usd
 
 _Reason = Annotated[str | None, Option(metavar="TEXT", help="Kept with the correction.")]
 _Apply = Annotated[bool, Option("--apply", help="Make the change. Without it, only show it.")]
@@ -95,8 +95,8 @@ def corrections(
     Example:
       bardo-gateway corrections --json
     """
-    from gateway.cli.http_client import fetch
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import fetch
 
     reply = json.loads(fetch(Endpoint.of(http, key), "/v1/corrections", {}))
     rows = [
@@ -124,8 +124,8 @@ def _correct(action: str, request: Mapping[str, object], http: str, key: str | N
     from rich.console import Console
     from rich.progress import Progress
 
-    from gateway.cli.http_client import stream
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import stream
 
     body = {name: value for name, value in request.items() if value}
     with suppress(OSError, KeyError):  # a container's user may have no name

@@ -42,8 +42,8 @@ def export(
       bardo-gateway export march.csv --tenant acme --from 2026-03-01 --to 2026-04-01
       bardo-gateway export costs.csv --format focus
     """
-    from gateway.cli.http_client import stream
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import stream
 
     chosen = file_format or ("jsonl" if str(file) == "-" else _BY_SUFFIX.get(file.suffix.lower()))
     if chosen is None:

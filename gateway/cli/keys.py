@@ -12,7 +12,7 @@ from gateway._support.key_value import KeyValueStore
 from gateway.access import Role
 from gateway.access.keys import create_key, decode_keys, revoke_key
 from gateway.cli.options import ConfigFile, DataDir
-from gateway.cli.table import aligned
+from gateway.tools.table import aligned
 
 keys = Typer(
     no_args_is_help=True,

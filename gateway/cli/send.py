@@ -63,14 +63,14 @@ def send(
       bardo-gateway send litellm.json --dry-run
       bardo-gateway send calls.csv --set model=gpt-5 --map input_tokens=Prompt
     """
-    from gateway.cli.files.mapping import RowMapper
-    from gateway.cli.files.overlap import http_beside
-    from gateway.cli.files.upload import Upload
-    from gateway.cli.files.values import FileOptions
-    from gateway.cli.grpc_client import GrpcClient
     from gateway.client.endpoint import Endpoint
     from gateway.events.timestamps import parse_rfc3339
     from gateway.reports.periods import parse_zone
+    from gateway.tools.files.mapping import RowMapper
+    from gateway.tools.files.overlap import http_beside
+    from gateway.tools.files.upload import Upload
+    from gateway.tools.files.values import FileOptions
+    from gateway.tools.grpc_client import GrpcClient
 
     zone = parse_zone(tz)
     try:

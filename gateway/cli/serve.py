@@ -10,9 +10,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP
-from gateway.cli.demo.scenarios import SCENARIOS, SETTINGS, ScenarioName
 from gateway.cli.options import ConfigFile, DataDir
 from gateway.errors import StartupError
+from gateway.tools.demo.scenarios import SCENARIOS, SETTINGS, ScenarioName
 
 _Grpc = Annotated[
     str | None, Option(metavar="HOST:PORT", help=f"Listen for gRPC. [default: {DEFAULT_GRPC}]")
@@ -85,9 +85,9 @@ def demo(
       bardo-gateway demo
       bardo-gateway demo --scenario cache-collapse
     """
-    from gateway.cli.demo.simulation import simulate_until_stopped, simulated_runtimes
     from gateway.cli.process import run_until_stopped
     from gateway.config import load_config
+    from gateway.tools.demo.simulation import simulate_until_stopped, simulated_runtimes
 
     if target:
         simulate_until_stopped(target, SCENARIOS[scenario])

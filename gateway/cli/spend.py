@@ -12,11 +12,11 @@ from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import printable
 from gateway.cli.filters import Filters, with_filters
 from gateway.cli.options import HttpTarget, Key
-from gateway.cli.table import aligned, usd
 from gateway.errors import BadRequestError
 from gateway.reports.filters import COLUMNS
 from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.spend_types import Figures, GroupBy, SpendReport, flatten
+from gateway.tools.table import aligned, usd
 
 _Grouping = StrEnum("_Grouping", {by: by for by in get_args(GroupBy)})  # type: ignore[misc]
 
@@ -48,8 +48,8 @@ def spend(
       bardo-gateway spend --golem ember --group-by model --group-by day
       bardo-gateway spend --from 2026-03-01 --to 2026-04-01 --tz Europe/Paris --json
     """
-    from gateway.cli.http_client import fetch
     from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import fetch
 
     groupings = [str(by) for by in (*(group_by or ()), then_by) if by]
     if not group_by and not (as_json or as_csv):

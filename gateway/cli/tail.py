@@ -36,9 +36,9 @@ def tail(
     Example:
       bardo-gateway tail --type InferenceEnd --tenant acme
     """
-    from gateway.cli.grpc_client import GrpcClient
     from gateway.events.flat_json import to_json
     from gateway.proto import telemetry_pb2 as pb
+    from gateway.tools.grpc_client import GrpcClient
 
     request = pb.SubscribeRequest(types=types, tenant_ids=tenant, golem_ids=golem)
     with GrpcClient(grpc, key) as remote, suppress(KeyboardInterrupt):

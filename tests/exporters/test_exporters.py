@@ -8,9 +8,9 @@ import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from gateway import CacheHit, InferenceEnd, init_telemetry
-from gateway.cli.demo.fleet import Fleet
-from gateway.cli.demo.scenarios import SETTINGS, Conditions
 from gateway.metrics.catalogue import METRICS
+from gateway.tools.demo.fleet import Fleet
+from gateway.tools.demo.scenarios import SETTINGS, Conditions
 from tests.harness import NOW, tool, wait_for
 from tests.harness.gateways import samples, total
 

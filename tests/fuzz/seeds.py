@@ -10,13 +10,13 @@ from pyarrow import parquet
 from benchmarks.workload import publish_requests, trace_requests
 from gateway.events.schema import FIELDS, KNOWN_TYPES
 from gateway.receivers.otlp.wire import LOGS, TRACES
-from tests.cli.test_import import workbook
 from tests.fuzz.targets import RECORDS
 from tests.harness import NOW, ROOT
 from tests.harness.gateways import request_of
 from tests.harness.mock_replies import APIS, Call
 from tests.receivers.test_otlp import CALL, EMITTERS, END, pairs, span
 from tests.system.test_parsers import DOCUMENTS
+from tests.tools.test_import import workbook
 
 _VALUES = {int: 3, float: 0.5, bool: True, str: "gpt-4o"}
 _ROW = {"timestamp": "2026-03-14T01:02:03Z", "model": "gpt-4o", "input_tokens": 9, "cost_usd": 1.5}

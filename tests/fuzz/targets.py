@@ -8,9 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from gateway.access import ANYONE
-from gateway.cli.files.mapping import RowMapper
-from gateway.cli.files.reader import Analytics, EventFile
-from gateway.cli.files.values import FileOptions
 from gateway.errors import BadRequestError, TooLargeError
 from gateway.events import InferenceEnd, Unreadable
 from gateway.events.batch import EventBatch
@@ -25,6 +22,9 @@ from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
 from gateway.receivers.otlp.receiver import OtlpReceiver
 from gateway.receivers.otlp.wire import LOGS, TRACES
+from gateway.tools.files.mapping import RowMapper
+from gateway.tools.files.reader import Analytics, EventFile
+from gateway.tools.files.values import FileOptions
 from gateway.usage import UsageMeter
 from gateway.usage.batches import file_events
 from tests.harness import NOW

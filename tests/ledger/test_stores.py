@@ -7,12 +7,12 @@ import threading
 import pyarrow as pa
 import pytest
 
-from gateway.cli.demo.fleet import Fleet
-from gateway.cli.demo.installations import agent_loop
-from gateway.cli.demo.scenarios import Conditions
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Scope, Sum, TimeBucket
 from gateway.ledger.tables import EVENTS
 from gateway.reports.spend_types import GroupBy
+from gateway.tools.demo.fleet import Fleet
+from gateway.tools.demo.installations import agent_loop
+from gateway.tools.demo.scenarios import Conditions
 from tests.harness import NOW
 from tests.ledger.test_embedded import rows, stored
 

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway import CacheHit, InferenceEnd, InferenceError
-from gateway.cli.demo.history import past_calls
+from gateway.tools.demo.history import past_calls
 from tests.harness import NOW, tool, wait_for
 from tests.harness.gateways import InProcess
 

@@ -11,9 +11,9 @@ from collections import defaultdict
 
 import pytest
 
-from gateway.cli.demo.fleet import Fleet
-from gateway.cli.demo.rhythm import requests_a_second
-from gateway.cli.demo.scenarios import SCENARIOS, SETTINGS, Conditions
+from gateway.tools.demo.fleet import Fleet
+from gateway.tools.demo.rhythm import requests_a_second
+from gateway.tools.demo.scenarios import SCENARIOS, SETTINGS, Conditions
 from tests.harness.monitoring import run_promtool
 
 MINUTES = int(os.environ.get("PLAY_MINUTES", "25"))

@@ -11,9 +11,9 @@ import httpx
 import pytest
 
 from gateway import CacheHit, InferenceEnd
-from gateway.cli.demo.fleet import Fleet
-from gateway.cli.demo.scenarios import SCENARIOS
 from gateway.metrics.ratios import WINDOW_SECONDS
+from gateway.tools.demo.fleet import Fleet
+from gateway.tools.demo.scenarios import SCENARIOS
 from tests.harness import ROOT, tool, wait_for
 from tests.harness.monitoring import INSTALL, alertmanager, prometheus
 

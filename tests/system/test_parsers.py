@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.workload import publish_requests, trace_requests
-from gateway.cli.files.mapping import RowMapper
-from gateway.cli.files.reader import EventFile
-from gateway.cli.files.values import FileOptions
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.events.protobuf import to_message
 from gateway.ledger.embedded.wal import encode_record, intact_records
+from gateway.tools.files.mapping import RowMapper
+from gateway.tools.files.reader import EventFile
+from gateway.tools.files.values import FileOptions
 from tests.harness.gateways import InProcess
 from tests.harness.recordings import metered, streams
 from tests.ledger.test_embedded import rows

@@ -1,0 +1,292 @@
+"""The files of other tools that `send` knows, and the plain column names that map themselves."""
+
+from collections.abc import Mapping, Set
+from typing import NamedTuple
+
+from gateway.events.timestamps import parse_timestamp
+from gateway.tools.files.record import Record, Source, Sum
+from gateway.tools.files.rows import squash
+
+_END, _ERROR = "InferenceEnd", "InferenceError"
+_TRUE = ("true", "t", "1")
+
+
+class Shape(NamedTuple):
+    """One kind of file: the columns that mark it, and where its fields come from.
+
+    A column that is named as a field needs no entry.
+    """
+
+    name: str
+    marks: str
+    """The columns that such a file always has, separated by spaces."""
+    fields: Mapping[str, Source] = {}
+    zero_is_unpriced: bool = False
+    """Whether the tool writes a cost of zero for a model that it has no price for."""
+    refusal: str | None = None
+    """Why such a file is not sent."""
+    is_bill: bool = False
+    """Whether the refusal is lifted for a user who maps the cost."""
+
+
+def _always(value: object) -> Source:
+    return lambda _: value
+
+
+def _first(*expressions: str) -> Source:
+    return lambda row: row.get(*expressions)
+
+
+def _prefixed(prefix: str, column: str) -> Source:
+    return lambda row: row.get(column) and f"{prefix}:{row.get(column)}"
+
+
+def _litellm_type(row: Record) -> str:
+    if row.text("status", "metadata.status") == "failure":
+        return _ERROR
+    return "CacheHit" if row.text("cache_hit") in _TRUE else _END
+
+
+def _litellm_latency(row: Record) -> int | None:
+    try:
+        return max(parse_timestamp(row.get("endTime")) - parse_timestamp(row.get("startTime")), 0)
+    except ValueError:
+        return None
+
+
+def _langfuse_type(row: Record) -> object:
+    if row.text("type") not in ("generation", "embedding"):
+        return row.get("type")
+    has_failed = row.text("level") == "error" and not any(row.members("usage_details").values())
+    return _ERROR if has_failed else _END
+
+
+def _langfuse_tokens(side: str) -> Source:
+    """Return the source of a total that Langfuse splits into kinds, such as `input_cached_tokens`."""
+
+    def total(row: Record) -> Sum | None:
+        parts = [count for kind, count in row.members("usage_details").items() if side in kind]
+        return Sum(parts) if parts else None
+
+    return total
+
+
+def _helicone_type(row: Record) -> str:
+    return _ERROR if row.text("response_status").startswith(("4", "5", "-")) else _END
+
+
+def _anthropic_tier(row: Record) -> object:
+    return "fast" if row.text("speed") == "fast" else row.get("service_tier", "usage_type")
+
+
+def _anthropic_long_context(row: Record) -> str | None:
+    """Return a gap for a total of long-context calls, since a total is priced at the base rate."""
+    return "long_context" if row.text("context_window").endswith("1m") else None
+
+
+_ANTHROPIC_TOTAL: Mapping[str, Source] = {
+    "type": _always(_END),
+    "provider": _always("anthropic"),
+    "request_count": _always(0),
+    "input_excludes_cache": _always(True),
+    "service_tier": _anthropic_tier,
+    "region": lambda row: "us" if row.text("inference_geo") == "us" else None,
+    "unpriced_usage": _anthropic_long_context,
+}
+_OPENROUTER: Mapping[str, Source] = {"type": _always(_END), "provider": _always("openrouter")}
+_BILL = "it has charges and no calls: compare it with the ledger with `bardo-gateway reconcile`"
+
+EXPORT = Shape("a gateway's export", "")
+BATCH_RESULTS = Shape("a provider's batch results", "")
+SHAPES = (
+    Shape(
+        "an export of corrections",
+        "correction_kind corrected_at",
+        refusal="its entries were voided or replaced, and would count again",
+    ),
+    Shape(
+        "an export of analytics.v2 events",
+        "tenant_id event_id event_name is_failure",
+        refusal="it holds only a part of each event; `copy-ledger` and `backup` move them whole",
+    ),
+    Shape(
+        "a FOCUS file",
+        "BilledCost ChargePeriodStart",
+        refusal="it sums calls, which would count twice: read it with `bardo-gateway reconcile`",
+    ),
+    Shape("OpenAI's costs", "start_time amount_value", refusal=_BILL, is_bill=True),
+    Shape("OpenAI's costs", "start_time amount line_item", refusal=_BILL, is_bill=True),
+    Shape("Anthropic's costs", "usage_date_utc token_type cost_usd", refusal=_BILL, is_bill=True),
+    Shape("Anthropic's costs", "starting_at amount currency", refusal=_BILL, is_bill=True),
+    Shape(
+        "LiteLLM's spend logs",
+        "request_id call_type spend startTime",
+        {
+            "type": _litellm_type,
+            "event_id": _prefixed("litellm", "request_id"),
+            "timestamp": "startTime",
+            "provider": "custom_llm_provider",
+            "input_tokens": "prompt_tokens",
+            "output_tokens": "completion_tokens",
+            "cache_read_tokens": _first(
+                "metadata.usage_object.prompt_tokens_details.cached_tokens",
+                "metadata.usage_object.cache_read_input_tokens",
+            ),
+            "cache_write_tokens": "metadata.usage_object.cache_creation_input_tokens",
+            "reasoning_tokens": "metadata.usage_object.completion_tokens_details.reasoning_tokens",
+            "cost_usd": "spend",
+            "latency_ms": _litellm_latency,
+            "error_type": "metadata.error_information.error_class",
+            "user_id": _first("end_user", "user"),
+        },
+        zero_is_unpriced=True,
+    ),
+    Shape(
+        "Langfuse's observations",
+        "id type start_time usage_details",
+        {
+            "type": _langfuse_type,
+            "event_id": _prefixed("langfuse", "id"),
+            "timestamp": "start_time",
+            "model": _first("provided_model_name", "model"),
+            "input_tokens": _langfuse_tokens("input"),
+            "output_tokens": _langfuse_tokens("output"),
+            "cache_read_tokens": _first(
+                "usage_details.input_cached_tokens",
+                "usage_details.input_cache_read",
+                "usage_details.cache_read_input_tokens",
+            ),
+            "cache_write_tokens": _first(
+                "usage_details.input_cache_creation", "usage_details.cache_creation_input_tokens"
+            ),
+            "reasoning_tokens": _first(
+                "usage_details.output_reasoning_tokens", "usage_details.output_reasoning"
+            ),
+            "cost_usd": _first("total_cost", "cost_details.total"),
+            "latency_ms": lambda row: row.get("latency") and Sum([row.get("latency")], 1000),
+        },
+        zero_is_unpriced=True,
+    ),
+    Shape(
+        "Helicone's requests",
+        "request_id request_created_at",
+        {
+            "type": _helicone_type,
+            "event_id": _prefixed("helicone", "request_id"),
+            "timestamp": "request_created_at",
+            "model": _first("response_model", "request_model", "model"),
+            "provider": lambda row: row.text("provider") or None,
+            "input_tokens": "prompt_tokens",
+            "output_tokens": "completion_tokens",
+            "cache_read_tokens": "prompt_cache_read_tokens",
+            "cache_write_tokens": "prompt_cache_write_tokens",
+            "latency_ms": "delay_ms",
+            "error_type": lambda row: row.text("response_status") or None,
+            "response_id": _always(None),  # its column of that name is Helicone's own id
+            "user_id": "request_user_id",
+            "session_id": _first(
+                "request_properties.Helicone-Session-Id", "properties.Helicone-Session-Id"
+            ),
+        },
+        zero_is_unpriced=True,
+    ),
+    Shape(
+        "OpenRouter's calls",
+        "generation_id created_at cost_total",
+        {
+            **_OPENROUTER,
+            "event_id": _prefixed("openrouter", "generation_id"),
+            "response_id": "generation_id",
+            "timestamp": "created_at",
+            "model": "model_permaslug",
+            "input_tokens": "tokens_prompt",
+            "output_tokens": "tokens_completion",
+            "reasoning_tokens": "tokens_reasoning",
+            "cache_read_tokens": "tokens_cached",
+            "cost_usd": "cost_total+byok_usage_inference",
+            "latency_ms": "generation_time_ms",
+            "user_id": "user",
+        },
+    ),
+    Shape(
+        "OpenRouter's daily activity",
+        "date model_permaslug usage requests",
+        {
+            **_OPENROUTER,
+            "timestamp": "date",
+            "model": "model_permaslug",
+            "input_tokens": "prompt_tokens",
+            "output_tokens": "completion_tokens",
+            "cache_read_tokens": "cached_tokens",
+            "cost_usd": "usage+byok_usage_inference",
+            "request_count": "requests",
+        },
+    ),
+    Shape(
+        "OpenAI's usage totals",
+        "start_time num_model_requests",
+        {
+            "type": lambda row: _END if row.text("num_model_requests") else "an idle period",
+            "provider": _always("openai"),
+            "timestamp": "start_time",
+            "cache_read_tokens": "input_cached_tokens",
+            "cache_write_tokens": "input_cache_write_tokens",
+            "service_tier": lambda row: (
+                "batch" if row.text("batch") in _TRUE else row.get("service_tier")
+            ),
+            "request_count": "num_model_requests",
+        },
+    ),
+    Shape(
+        "Anthropic's usage totals",
+        "usage_date_utc usage_input_tokens_no_cache",
+        {
+            **_ANTHROPIC_TOTAL,
+            "timestamp": "usage_date_utc",
+            "model": "model_version",
+            "input_tokens": "usage_input_tokens_no_cache",
+            "output_tokens": "usage_output_tokens",
+            "cache_read_tokens": "usage_input_tokens_cache_read",
+            "cache_write_tokens": (
+                "usage_input_tokens_cache_write_5m+usage_input_tokens_cache_write_1h"
+            ),
+            "cache_write_1h_tokens": "usage_input_tokens_cache_write_1h",
+            "web_searches": "web_search_count",
+        },
+    ),
+    Shape(
+        "Anthropic's usage totals",
+        "starting_at uncached_input_tokens",
+        {
+            **_ANTHROPIC_TOTAL,
+            "timestamp": "starting_at",
+            "input_tokens": "uncached_input_tokens",
+            "cache_read_tokens": "cache_read_input_tokens",
+            "cache_write_tokens": (
+                "cache_creation.ephemeral_5m_input_tokens+cache_creation.ephemeral_1h_input_tokens"
+            ),
+            "cache_write_1h_tokens": "cache_creation.ephemeral_1h_input_tokens",
+            "web_searches": "server_tool_use.web_search_requests",
+        },
+    ),
+)
+"""A row has the first shape whose marks it has."""
+
+PLAIN_NAMES = {
+    "timestamp": "created_at created datetime date_time start_time started_at date day time ts",
+    "model": "model_name model_id",
+    "input_tokens": "prompt_tokens tokens_prompt tokens_in tokens_input prompt_token_count",
+    "output_tokens": "completion_tokens tokens_completion tokens_out tokens_output",
+    "cache_read_tokens": "cached_tokens cached_input_tokens input_cached_tokens",
+    "cost_usd": "total_cost_usd total_cost cost spend_usd spend amount_usd",
+    "latency_ms": "duration_ms response_time_ms",
+    "request_count": "requests num_requests",
+    "user_id": "user end_user_id end_user user_email",
+    "session_id": "session conversation_id thread_id",
+}
+"""For each field, the columns that stand in for it in a file of no known shape, best first."""
+
+
+def shape_of(names: Set[str]) -> Shape | None:
+    """Return the known shape of a row with these columns, which `squash` has normalised."""
+    return next((shape for shape in SHAPES if set(map(squash, shape.marks.split())) <= names), None)
