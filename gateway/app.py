@@ -16,8 +16,8 @@ from typing import NamedTuple
 from gateway._support.address import Address
 from gateway._support.clock import Clock
 from gateway._support.key_value import KeyValueStore
-from gateway._support.periodic import run_periodically
-from gateway._support.switching import giving_way
+from gateway._support.switching import short_switch_interval
+from gateway._support.worker import Supervisor
 from gateway.access.keyring import Keyring
 from gateway.budgets.enforcement import BudgetEnforcer
 from gateway.budgets.follower import SpendFollower
@@ -109,6 +109,11 @@ class _Core(NamedTuple):
     enforcer: BudgetEnforcer
     free_models: FreeModels
     configure_budgets: Callable[[Config], None]
+    supervisor: Supervisor
+
+    def problem(self) -> str | None:
+        """Return why the gateway is not ready, or None if it is."""
+        return self.ledger.problem() or self.supervisor.problem()
 
 
 @asynccontextmanager
@@ -120,19 +125,19 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
     """
     targets = check_config(config, os.environ)
     async with AsyncExitStack() as stack:
-        keyring = Keyring(
-            _open_key_value_store(stack, config, "keys"), config.limits.key_events_per_second, clock
-        )
+        supervisor = Supervisor()
+        keys = _open_key_value_store(stack, supervisor, config, "keys")
+        keyring = Keyring(keys, config.limits.key_events_per_second, clock)
         if not keyring.is_open:
             log.info("callers need a key")
-        core = await _start_core(stack, config, targets, clock)
+        core = await _start_core(stack, supervisor, config, targets, clock)
         store, limits, tls = core.metrics.store, config.limits, tls_of(config)
         grpc_port, http_port = (
             Listener(address, tls, limits.connections, limits.slow_seconds)
             for address in config.listeners
         )
         proxy = _proxy(config, core, clock)
-        forwarder = Forwarder(targets, os.environ, store) if config.forward else None
+        forwarder = Forwarder(targets, os.environ, store, supervisor) if config.forward else None
         if forwarder:
             stack.push_async_callback(asyncio.to_thread, forwarder.close)
         routes, rpcs = _endpoints(stack, core, proxy, forwarder, grpc_port, clock)
@@ -149,9 +154,11 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         await http.start()
         parts = core.ledger, core.metrics, core.fabric
         reload = partial(_reload, config, core, proxy)
+        readiness = asyncio.create_task(health.follow_readiness(core.problem, grpc.set_serving))
         try:
             yield Gateway(grpc.address, http.address, *parts, routes, rpcs, reload)
         finally:
+            readiness.cancel()
             # Drain while the servers still run, so that every batch that was let in is answered.
             await grpc.set_serving(False)
             await proxy.close(config.proxy.shutdown_seconds)
@@ -170,11 +177,17 @@ def _reload(started: Config, core: _Core, proxy: Proxy, wanted: Config) -> list[
 
 
 async def _start_core(
-    stack: AsyncExitStack, config: Config, targets: Mapping[SignalName, OtlpTarget], clock: Clock
+    stack: AsyncExitStack,
+    supervisor: Supervisor,
+    config: Config,
+    targets: Mapping[SignalName, OtlpTarget],
+    clock: Clock,
 ) -> _Core:
-    ledger = await _open_ledger(stack, config, clock)
+    ledger = await _open_ledger(stack, supervisor, config, clock)
     metrics = MetricsCollector(clock=clock)
-    stack.enter_context(run_periodically("metrics", 0.2, giving_way()(metrics.add_held)))
+    stack.enter_context(
+        supervisor.periodic("metrics", 0.2, short_switch_interval()(metrics.add_held))
+    )
     store, monitor = metrics.store, PipelineMonitor(metrics.store, clock)
     fabric = EventFabric(
         clock=clock, on_skipped=lambda n: store.count(m.SUBSCRIBER_SKIPPED, amount=n)
@@ -183,7 +196,7 @@ async def _start_core(
         [
             metrics.observe,
             fabric.publish,
-            *_start_exporters(stack, config, targets, metrics, clock),
+            *_start_exporters(stack, supervisor, config, targets, metrics, clock),
         ],
         of_merges=[partial(add_increases, store)],
         of_corrections=[],
@@ -191,7 +204,7 @@ async def _start_core(
     installations = AnalyticsMetrics(store, clock)
     installations.note_active(await asyncio.to_thread(active_today, ledger, clock(), MAX_ACTIVE))
 
-    pseudonyms = Pseudonyms(_open_key_value_store(stack, config, "secrets"))
+    pseudonyms = Pseudonyms(_open_key_value_store(stack, supervisor, config, "secrets"))
     span_tree = SpanTree()
     max_reports = config.limits.matching_reports
     merger = await asyncio.to_thread(CallMerger, ledger, span_tree, max_reports, clock())
@@ -211,7 +224,7 @@ async def _start_core(
     _watch_parts(store, config, pipeline, ledger, fabric)
     store.watch(m.PRICE_LIST_DATE, lambda: calendar.timegm(committer.pricer.list_date.timetuple()))
     enforcer, configure_budgets = await _start_budgets(
-        stack, config, ledger, pipeline, observers, pseudonyms, clock
+        stack, supervisor, config, ledger, pipeline, observers, pseudonyms, clock
     )
     watch_budgets(store, enforcer)
     return _Core(
@@ -227,11 +240,13 @@ async def _start_core(
         enforcer,
         FreeModels(lambda: committer.pricer, clock),
         configure_budgets,
+        supervisor,
     )
 
 
 async def _start_budgets(
     stack: AsyncExitStack,
+    supervisor: Supervisor,
     config: Config,
     ledger: Ledger,
     pipeline: Pipeline,
@@ -241,7 +256,7 @@ async def _start_budgets(
 ) -> tuple[BudgetEnforcer, Callable[[Config], None]]:
     """Return the enforcer, and a function that applies new budgets and a new webhook."""
     is_shared = bool(config.ledger.url)
-    stops = Stops(_open_key_value_store(stack, config, "suspensions"))
+    stops = Stops(_open_key_value_store(stack, supervisor, config, "suspensions"))
     enforcer = BudgetEnforcer(stops, pseudonyms.of, clock)
     follower = SpendFollower(enforcer, ledger, pipeline, observers, is_shared=is_shared)
     notices = Notices(enforcer, clock)
@@ -255,8 +270,8 @@ async def _start_budgets(
         notifier.url = webhook.get_secret_value() if webhook else None
 
     await asyncio.to_thread(configure, config)
-    stack.enter_context(run_periodically("budgets", _REFRESH_SECONDS, follower.keep_up))
-    stack.enter_context(run_periodically("notices", _REFRESH_SECONDS, notifier.work))
+    stack.enter_context(supervisor.periodic("budgets", _REFRESH_SECONDS, follower.keep_up))
+    stack.enter_context(supervisor.periodic("notices", _REFRESH_SECONDS, notifier.work))
     return enforcer, configure
 
 
@@ -294,7 +309,7 @@ def _endpoints(
         *corrections.routes(core.corrector, ledger, runner, clock),
         *export.routes(ledger, core.pseudonyms, clock),
         *reports.routes(ledger, runner, core.pseudonyms, core.monitor.rejections, clock),
-        *health.routes(PrometheusExporter(core.metrics), pipeline, ledger),
+        *health.routes(PrometheusExporter(core.metrics), pipeline, core.problem),
         *page.routes(),
     ]
     rpcs = [
@@ -307,30 +322,33 @@ def _endpoints(
 
 
 def _open_key_value_store(
-    stack: AsyncExitStack, config: Config, kind: KeyValueKind
+    stack: AsyncExitStack, supervisor: Supervisor, config: Config, kind: KeyValueKind
 ) -> KeyValueStore:
     records = open_key_value_store(config, kind)
     if config.ledger.url:
         records.refresh()
-        stack.enter_context(run_periodically(kind, _REFRESH_SECONDS, records.refresh))
+        stack.enter_context(supervisor.periodic(kind, _REFRESH_SECONDS, records.refresh))
     return records
 
 
-async def _open_ledger(stack: AsyncExitStack, config: Config, clock: Clock) -> Ledger:
+async def _open_ledger(
+    stack: AsyncExitStack, supervisor: Supervisor, config: Config, clock: Clock
+) -> Ledger:
     ledger = await asyncio.to_thread(open_ledger, config)
     stack.push_async_callback(asyncio.to_thread, ledger.close)
-    stack.enter_context(run_periodically("ledger check", 1, ledger.check))
+    stack.enter_context(supervisor.periodic("ledger check", 1, ledger.check))
     if config.retention_days:
         records = open_key_value_store(config, "retention")
         days = config.retention_days
         deleter = await asyncio.to_thread(retention.Retention, ledger, days, records, clock)
         delete = deleter.delete_expired
-        stack.enter_context(run_periodically("retention", retention.CHECK_EVERY_SECONDS, delete))
+        stack.enter_context(supervisor.periodic("retention", retention.CHECK_EVERY_SECONDS, delete))
     return ledger
 
 
 def _start_exporters(
     stack: AsyncExitStack,
+    supervisor: Supervisor,
     config: Config,
     targets: Mapping[SignalName, OtlpTarget],
     metrics: MetricsCollector,
@@ -345,7 +363,7 @@ def _start_exporters(
     if not target:
         return []
     sampling = config.traces.sample_ratio, config.traces.max_calls_per_second
-    traces = TraceExporter(target, resource, metrics.store, clock, *sampling)
+    traces = TraceExporter(target, resource, metrics.store, supervisor, clock, *sampling)
     stack.push_async_callback(asyncio.to_thread, traces.close)
     return [traces.observe]
 

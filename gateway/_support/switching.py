@@ -14,7 +14,7 @@ _busy_lock = threading.Lock()
 
 
 @contextmanager
-def giving_way() -> Iterator[None]:
+def short_switch_interval() -> Iterator[None]:
     """Have threads hand over the interpreter's lock quickly while the block runs.
 
     A commit lets go of the lock dozens of times. Beside a busy thread, it would wait 5 ms to get

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from gateway._support.switching import giving_way
+from gateway._support.switching import short_switch_interval
 from gateway.access import Caller
 from gateway.server.fair_pool import FairPool
 
@@ -27,4 +27,4 @@ async def parse_off_loop(parse: Callable[[bytes], _Parsed], body: bytes, caller:
 
 async def run_long_job(job: Callable[[], _Parsed], caller: Caller) -> _Parsed:
     """Run a job on the threads for large bodies, in the caller's turn, and return its result."""
-    return await _LARGE_BODIES.run(caller.sender, giving_way()(job))
+    return await _LARGE_BODIES.run(caller.sender, short_switch_interval()(job))

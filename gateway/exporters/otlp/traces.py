@@ -12,6 +12,7 @@ from opentelemetry.sdk.trace.export import SpanExportResult
 from opentelemetry.sdk.trace.sampling import ParentBasedTraceIdRatio
 
 from gateway._support.clock import Clock
+from gateway._support.worker import Supervisor
 from gateway.access.rate_limit import TokenBucket
 from gateway.events import CacheHit, InferenceEnd, InferenceError, ProviderFallback
 from gateway.events.batch import EventBatch
@@ -50,6 +51,7 @@ class TraceExporter:
         target: OtlpTarget,
         resource: Resource,
         store: MetricStore,
+        supervisor: Supervisor,
         clock: Clock,
         sample_ratio: float | None,
         max_calls_per_second: float,
@@ -68,7 +70,7 @@ class TraceExporter:
             max_calls_per_second, _BURST_SECONDS * max_calls_per_second, clock
         )
         self._waiting: OrderedDict[object, tuple[float, list[ProviderFallback]]] = OrderedDict()
-        self._worker = ExportWorker("traces", _QUEUE_EVENTS)
+        self._worker = ExportWorker(supervisor, "traces", _QUEUE_EVENTS)
 
     def observe(self, batch: EventBatch) -> None:
         """Queue a batch's calls for tracing, dropping those over the rate or the queue's bound."""

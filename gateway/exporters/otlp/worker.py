@@ -5,20 +5,21 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
+from gateway._support.worker import IDLE_SECONDS, Supervisor
+
 log = logging.getLogger(__name__)
 
 
 class ExportWorker:
     """A thread that runs jobs in order, from a queue bounded by their total weight."""
 
-    def __init__(self, name: str, capacity: int) -> None:
+    def __init__(self, supervisor: Supervisor, name: str, capacity: int) -> None:
         self._capacity = capacity
         self._queue: deque[tuple[Callable[[], None], int]] = deque()
         self._load = 0
         self._changed = threading.Condition()
         self._closing = False
-        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-        self._thread.start()
+        self._worker = supervisor.start(name, self._run_next)
 
     def offer(self, job: Callable[[], None], weight: int) -> bool:
         """Queue a job and return True, or return False if there is no room.
@@ -38,20 +39,21 @@ class ExportWorker:
         with self._changed:
             self._closing = True
             self._changed.notify()
-        self._thread.join(seconds)
+        self._worker.join(seconds)
         with self._changed:
             self._queue.clear()
 
-    def _run(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._queue or self._closing)
-                if not self._queue:
-                    return
-                job, weight = self._queue.popleft()
-            try:
-                job()
-            except Exception:
-                log.exception("an export failed")
+    def _run_next(self) -> bool:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._closing, IDLE_SECONDS)
+            if not self._queue:
+                return not self._closing
+            job, weight = self._queue.popleft()
+        try:
+            job()
+        except Exception:  # an export is best effort, so its failures leave the gateway ready
+            log.exception("an export failed")
+        finally:
             with self._changed:
                 self._load -= weight
+        return True

@@ -10,6 +10,7 @@ import duckdb
 
 from gateway._support.disk import locked
 from gateway._support.logs import fields
+from gateway._support.worker import IDLE_SECONDS, Worker
 from gateway.errors import OverloadedError, StorageError
 from gateway.ledger.embedded.database import Database
 from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK
@@ -34,12 +35,16 @@ class Loader:
         self._closing = False
         self.segments = tuple(segments)
         """The segments in memory, oldest first. All but the last are sealed."""
-        self.problem: str | None = None
-        self._thread = threading.Thread(target=self._run, name="ledger", daemon=True)
+        self._failure: str | None = None
+        self._worker = Worker("loader", self._load_next)
 
     def start(self) -> None:
         """Start the thread."""
-        self._thread.start()
+        self._worker.start()
+
+    def problem(self) -> str | None:
+        """Return why segments are not being loaded, or None if they are."""
+        return self._worker.problem() or self._failure
 
     def add(self, segment: Segment) -> None:
         """Add a new open segment, which seals the one before it."""
@@ -55,11 +60,11 @@ class Loader:
         """
         with self._changed:
             self._changed.wait_for(
-                lambda: len(self.segments) < count or self.problem, _WAIT_SECONDS
+                lambda: len(self.segments) < count or self.problem(), _WAIT_SECONDS
             )
             if len(self.segments) >= count:
-                if self.problem:
-                    raise StorageError(self.problem)
+                if problem := self.problem():
+                    raise StorageError(problem)
                 raise OverloadedError("the ledger is behind; send the batch again")
 
     def close(self) -> None:
@@ -67,33 +72,33 @@ class Loader:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-        self._thread.join()
+        self._worker.join()
 
-    def _run(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: len(self.segments) > 1 or self._closing)
-                if len(self.segments) == 1:
-                    return
-            problem = self._load(self.segments[0])
-            with self._changed:
-                self.problem = problem
-                if problem is None:
-                    self.segments = self.segments[1:]
-                self._changed.notify_all()
-                if problem is not None:
-                    # Pause before trying again. If the ledger closes, the journal keeps the rows.
-                    self._changed.wait_for(lambda: self._closing, _RETRY_SECONDS)
-                    if self._closing:
-                        return
+    def _load_next(self) -> bool:
+        """Wait for a sealed segment and load it. Return False once there is no more to do."""
+        with self._changed:
+            self._changed.wait_for(lambda: len(self.segments) > 1 or self._closing, IDLE_SECONDS)
+            if len(self.segments) == 1:
+                return not self._closing
+        failure = self._load(self.segments[0])
+        with self._changed:
+            self._failure = failure
+            if failure is None:
+                self.segments = self.segments[1:]
+            self._changed.notify_all()
+            if failure is None:
+                return True
+            # Pause before trying again. If the ledger closes, the journal keeps the rows.
+            return not self._changed.wait_for(lambda: self._closing, _RETRY_SECONDS)
 
     def _load(self, segment: Segment) -> str | None:
         """Load a segment and delete its file, and return what went wrong, if anything did."""
         journal = self._folder / JOURNAL_FOLDER
         try:
             # A write that fails makes DuckDB fail reads too, so do not try one without room.
-            needed = segment_path(journal, segment.number).stat().st_size + _SPARE_BYTES
-            if shutil.disk_usage(self._folder).free < needed:
+            path = segment_path(journal, segment.number)
+            size = path.stat().st_size if path.exists() else 0  # a crashed load may have deleted it
+            if shutil.disk_usage(self._folder).free < size + _SPARE_BYTES:
                 return "the ledger's disk is nearly full: free some space, or grow it"
             with locked(self._folder / MAINTENANCE_LOCK):
                 self._database.load(segment)

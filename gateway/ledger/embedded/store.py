@@ -187,7 +187,7 @@ class EmbeddedLedger:
         if failure:
             message, _ = failure
             return message
-        return self._loader.problem
+        return self._loader.problem()
 
     def size_bytes(self) -> int:
         """Return the size of the data folder in bytes."""

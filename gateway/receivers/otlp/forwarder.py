@@ -16,6 +16,7 @@ from google.protobuf.message import Message
 from opentelemetry.util.re import parse_env_headers
 
 from gateway._support.logs import fields
+from gateway._support.worker import Supervisor
 from gateway.errors import StartupError
 from gateway.exporters.otlp.target import FLUSH_SECONDS, OtlpTarget, SignalName
 from gateway.exporters.otlp.worker import ExportWorker
@@ -44,6 +45,7 @@ class Forwarder:
         targets: Mapping[SignalName, OtlpTarget],
         environ: Mapping[str, str],
         store: MetricStore,
+        supervisor: Supervisor,
     ) -> None:
         self._store = store
         self._channels: list[grpc.Channel] = []
@@ -53,7 +55,7 @@ class Forwarder:
             for signal in SIGNALS
             if signal.name in targets
         }
-        self._worker = ExportWorker("forward", QUEUE_BYTES)
+        self._worker = ExportWorker(supervisor, "forward", QUEUE_BYTES)
 
     def offer(self, signal: Signal, request: Message, size: int) -> None:
         """Queue a request for forwarding, or count it as dropped if the queue is full."""

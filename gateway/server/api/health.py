@@ -1,6 +1,8 @@
 """Metrics and health checks."""
 
+import asyncio
 import gzip
+from collections.abc import Awaitable, Callable
 from typing import Annotated
 
 import msgspec
@@ -10,10 +12,14 @@ from starlette.responses import Response
 from gateway.access import Caller, Permission
 from gateway.errors import ShuttingDownError, StorageError
 from gateway.exporters.prometheus import PrometheusExporter
-from gateway.ledger import Ledger
 from gateway.pipeline.queue import Pipeline
 from gateway.server.fair_pool import FairPool
 from gateway.server.routes import JSON, Route, json_response, parse_query
+
+_POLL_SECONDS = 0.25
+
+Problem = Callable[[], str | None]
+"""A function that returns, without waiting, why the gateway is not ready, or None if it is."""
 
 
 class Status(msgspec.Struct):
@@ -30,7 +36,7 @@ class ScrapeQuery(msgspec.Struct):
     ] = None
 
 
-def routes(exporter: PrometheusExporter, pipeline: Pipeline, ledger: Ledger) -> list[Route]:
+def routes(exporter: PrometheusExporter, pipeline: Pipeline, problem: Problem) -> list[Route]:
     """Return the `/metrics`, `/healthz` and `/readyz` routes."""
     scrapes = FairPool(2, "scrape")  # their own threads, so that no other work can delay them
 
@@ -50,8 +56,8 @@ def routes(exporter: PrometheusExporter, pipeline: Pipeline, ledger: Ledger) -> 
     async def ready(_request: Request, _caller: Caller) -> Response:
         if pipeline.closing:
             raise ShuttingDownError("the gateway is shutting down")
-        if problem := ledger.problem():
-            raise StorageError(problem)
+        if cause := problem():
+            raise StorageError(cause)
         return json_response(Status("ready"))
 
     formats = {"text/plain": str, "application/openmetrics-text": str}
@@ -83,6 +89,15 @@ def routes(exporter: PrometheusExporter, pipeline: Pipeline, ledger: Ledger) -> 
             {JSON: Status},
         ),
     ]
+
+
+async def follow_readiness(
+    problem: Problem, set_serving: Callable[[bool], Awaitable[None]]
+) -> None:
+    """Keep gRPC's health status in step with `/readyz`, until cancelled."""
+    while True:
+        await set_serving(problem() is None)
+        await asyncio.sleep(_POLL_SECONDS)
 
 
 def _scraper(request: Request) -> int | None:
