@@ -1,10 +1,18 @@
-"""Escaping that makes users' text safe in terminals, error messages and CSV."""
+"""Cutting and escaping that make users' text safe in fields, terminals, messages and CSV."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
 
+MAX_TEXT_BYTES = 256
+"""The longest text, in bytes of UTF-8, that a field of an event may hold."""
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def truncate(text: str) -> str:
+    """Return text cut to MAX_TEXT_BYTES, between characters. A lone surrogate becomes `?`."""
+    return text[:MAX_TEXT_BYTES].encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
 
 
 def printable(value: object) -> str:

@@ -5,7 +5,7 @@ from functools import partial
 from gateway._support.clock import Clock
 from gateway._support.key_value import KeyValueStore
 from gateway.access.caller import ROLES_WITH, Caller, Permission
-from gateway.access.keys import KEY_PATTERN, Key, decode_keys
+from gateway.access.keys import KEY_PATTERN, StoredKey, decode_keys
 from gateway.access.rate_limit import TokenBucket
 from gateway.errors import ForbiddenError, UnauthenticatedError
 
@@ -20,7 +20,7 @@ class Keyring:
         self._default_rate = events_per_second
         self._clock = clock
         self._decoded_from: object = None
-        self._keys: dict[str, Key] = {}
+        self._keys: dict[str, StoredKey] = {}
         self._callers: dict[str, Caller] = {}
         self._anonymous = Caller(confirm=self._confirm_open)
         self._is_open = True
@@ -58,7 +58,7 @@ class Keyring:
             )
         return self._callers.get(found["id"]) or self._new_caller(found["id"], key)
 
-    def _current_keys(self) -> dict[str, Key]:
+    def _current_keys(self) -> dict[str, StoredKey]:
         records = self._records.read()
         if records is not self._decoded_from:
             self._keys = decode_keys(records)
@@ -67,7 +67,7 @@ class Keyring:
                 self._is_open = False
         return self._keys
 
-    def _new_caller(self, key_id: str, key: Key) -> Caller:
+    def _new_caller(self, key_id: str, key: StoredKey) -> Caller:
         per_second = key.events_per_second or self._default_rate
         rate = TokenBucket(per_second, per_second * _BURST_SECONDS, self._clock)
         caller = Caller(

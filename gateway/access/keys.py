@@ -18,7 +18,7 @@ MAX_KEYS = 10_000
 KEY_PATTERN = re.compile(r"bardo_(?P<id>[0-9a-f]{12})_[0-9a-f]{64}")
 
 
-class Key(msgspec.Struct, frozen=True, kw_only=True):
+class StoredKey(msgspec.Struct, frozen=True, kw_only=True):
     """The stored record of an API key, which holds a salted HMAC in place of the secret."""
 
     role: Role
@@ -36,10 +36,10 @@ class Key(msgspec.Struct, frozen=True, kw_only=True):
         return hmac.compare_digest(self.hmac_sha256, _digest(self.salt, secret))
 
 
-def decode_keys(records: Mapping[str, Any]) -> dict[str, Key]:
+def decode_keys(records: Mapping[str, Any]) -> dict[str, StoredKey]:
     """Return the stored keys by id, or raise StorageError if a record is damaged."""
     try:
-        return msgspec.convert(records, dict[str, Key])
+        return msgspec.convert(records, dict[str, StoredKey])
     except msgspec.ValidationError:
         raise StorageError("the record of keys is damaged: restore it from a backup") from None
 
@@ -62,7 +62,7 @@ def create_key(
         raise BadRequestError(f"the limit of {MAX_KEYS:,} keys is reached")
     key_id, salt = secrets.token_hex(6), secrets.token_hex(32)
     secret = f"bardo_{key_id}_{secrets.token_hex(32)}"
-    key = Key(
+    key = StoredKey(
         role=role,
         tenant=tenant or None,
         name=name,

@@ -104,7 +104,7 @@ class _Meter:
         return total
 
 
-class _Shape(NamedTuple):
+class _Grouping(NamedTuple):
     """The columns that meters select by and split by. Those alike share a grouping of events."""
 
     selected: tuple[str, ...]
@@ -127,7 +127,7 @@ class Spending:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._meters: dict[_Counted, _Meter] = {}
-        self._shapes: dict[_Shape, _Meters] = {}
+        self._groupings: dict[_Grouping, _Meters] = {}
 
     def period(self, budget: Budget) -> tuple[int, int]:
         """Return the start and excluded end of the budget's current period, in Unix milliseconds."""
@@ -174,10 +174,10 @@ class Spending:
         for meter in new.values():
             calendars[meter.counted.period, meter.counted.zone].append(meter)
         for alike in calendars.values():
-            for shape, meters in _by_shape(alike).items():
-                _read(ledger, shape, meters, *alike[0].period(now))
+            for grouping, meters in _by_grouping(alike).items():
+                _read(ledger, grouping, meters, *alike[0].period(now))
         self._meters = kept | new
-        self._shapes = _by_shape(self._meters.values())
+        self._groupings = _by_grouping(self._meters.values())
         for counted, meter in self._meters.items():
             meter.budgets = wanted[counted]
 
@@ -192,8 +192,8 @@ class Spending:
         # Every zone's periods begin on a quarter of an hour, so events are summed by those first.
         quarters = batch.numbers("timestamp")[rows] // QUARTER_HOUR.millis
         now = self._now()
-        for shape, meters in self._shapes.items():
-            columns = shape.columns
+        for grouping, meters in self._groupings.items():
+            columns = grouping.columns
             keys, codes = batch.groups(*columns)
             # The amounts are summed as Python's integers, which cannot overflow.
             sums: dict[tuple[int, int], list[int]] = defaultdict(lambda: [0, 0])
@@ -206,9 +206,9 @@ class Spending:
                 both[1] += has_no_price
             for (code, quarter), (amount, calls) in sums.items():
                 ids = dict(zip(columns, keys[code], strict=True))
-                for meter in meters.get(tuple(ids[column] for column in shape.selected), ()):
+                for meter in meters.get(tuple(ids[column] for column in grouping.selected), ()):
                     meter.forget_the_past(now)
-                    member = tuple(ids[column] or None for column in shape.split)
+                    member = tuple(ids[column] or None for column in grouping.split)
                     millis = quarter * QUARTER_HOUR.millis
                     total = meter.add(millis, member, sign * amount, sign * calls)
                     spent.update(
@@ -220,19 +220,19 @@ class Spending:
         return round(self._clock() * 1000)
 
 
-def _by_shape(meters: Iterable[_Meter]) -> dict[_Shape, _Meters]:
-    shapes: dict[_Shape, _Meters] = {}
+def _by_grouping(meters: Iterable[_Meter]) -> dict[_Grouping, _Meters]:
+    groupings: dict[_Grouping, _Meters] = {}
     for meter in meters:
         named = meter.counted.selector.named
-        same = shapes.setdefault(_Shape(tuple(named), meter.counted.member_columns), {})
+        same = groupings.setdefault(_Grouping(tuple(named), meter.counted.member_columns), {})
         same.setdefault(tuple(named.values()), []).append(meter)
-    return shapes
+    return groupings
 
 
-def _read(ledger: Ledger, shape: _Shape, meters: _Meters, start: int, end: int) -> None:
-    """Fill meters that share a shape and a calendar, whose current period is given."""
-    among = {c: sorted({ids[i] or "" for ids in meters}) for i, c in enumerate(shape.selected)}
-    keys = {column: column for column in shape.columns}
+def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end: int) -> None:
+    """Fill meters that share a grouping and a calendar, whose current period is given."""
+    among = {c: sorted({ids[i] or "" for ids in meters}) for i, c in enumerate(grouping.selected)}
+    keys = {column: column for column in grouping.columns}
     current, ahead = ledger.aggregate(
         [
             Aggregation(
@@ -251,6 +251,6 @@ def _read(ledger: Ledger, shape: _Shape, meters: _Meters, start: int, end: int) 
     )
     for row in (*current, *ahead):
         if row["spend"] or row["unpriced"]:
-            member = tuple(row[column] or None for column in shape.split)
-            for meter in meters.get(tuple(row[column] for column in shape.selected), ()):
+            member = tuple(row[column] or None for column in grouping.split)
+            for meter in meters.get(tuple(row[column] for column in grouping.selected), ()):
                 meter.add(row.get("time", start), member, row["spend"], row["unpriced"])

@@ -8,7 +8,7 @@ from typer import Option, Typer
 
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import printable
-from gateway.cli.options import HttpTarget, Key
+from gateway.cli.options import HttpTarget, KeyOption
 from gateway.tools.table import aligned, usd
 
 budgets = Typer(
@@ -31,7 +31,7 @@ _Name = Annotated[str | None, Option(metavar="NAME")]
 def list_budgets(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Show each budget's spend and status, and who is suspended."""
     _show(_call_api(http, key, ""), as_json=as_json)
@@ -46,7 +46,7 @@ def suspend(
     session: _Name = None,
     reason: Annotated[str | None, Option(help="Shown to the callers.")] = None,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Stop the calls that match all that you name, until you resume them.
 
@@ -66,7 +66,7 @@ def resume(
     user: _Name = None,
     session: _Name = None,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Lift a suspension or a hard stop. Pass exactly the ids that it has."""
     body = _named(tenant, golem, feature, user, session)

@@ -7,7 +7,7 @@ from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
 from gateway.cli.filters import Filters, with_filters
-from gateway.cli.options import HttpTarget, Key
+from gateway.cli.options import HttpTarget, KeyOption
 from gateway.events.timestamps import parse_rfc3339
 from gateway.reports.periods import local_time, parse_zone
 from gateway.tools.table import aligned, usd
@@ -27,7 +27,7 @@ def calls(
     cursor: Annotated[str | None, Option(help="Go on from where a list ended.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print every field, as JSON.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """List single calls, errors and cache hits. Without a range, they are this month's.
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
-from gateway.cli.options import From, HttpTarget, Key, To
+from gateway.cli.options import From, HttpTarget, KeyOption, To
 from gateway.errors import BadRequestError, GatewayError
 from gateway.events.timestamps import from_millis
 from gateway.tools.table import aligned, usd
@@ -28,7 +28,7 @@ def void(
     reason: _Reason = None,
     apply: _Apply = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Undo an import, or void one event.
 
@@ -60,7 +60,7 @@ def reprice(
     reason: _Reason = None,
     apply: _Apply = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Price unpriced and partly priced calls again.
 
@@ -87,7 +87,7 @@ def reprice(
 def corrections(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """List who corrected what, when, why and by how much.
 

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import printable
 from gateway.cli.filters import Filters, with_filters
-from gateway.cli.options import HttpTarget, Key
+from gateway.cli.options import HttpTarget, KeyOption
 from gateway.errors import BadRequestError, GatewayError
 
 _Format = Literal["parquet", "csv", "jsonl", "focus"]
@@ -32,7 +32,7 @@ def export(
         Path | None, Option(metavar="DIR", help="Read this folder, in place of asking a gateway.")
     ] = None,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Write the stored events to Parquet, CSV or JSON Lines, or their daily costs to FOCUS.
 

@@ -17,7 +17,7 @@ GrpcTarget = Annotated[
 HttpTarget = Annotated[
     str, Option(envvar="BARDO_HTTP", metavar="HOST:PORT", help="The gateway's HTTP address.")
 ]
-Key = Annotated[
+KeyOption = Annotated[
     str | None, Option("--key", envvar="BARDO_KEY", metavar="KEY", help="If the gateway has keys.")
 ]
 From = Annotated[str | None, Option("--from", metavar="TIME", help="A date or an RFC 3339 time.")]

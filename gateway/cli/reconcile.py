@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Exit, Option
 
 from gateway._support.address import DEFAULT_HTTP
-from gateway.cli.options import DecimalMark, FileEncoding, HttpTarget, Key
+from gateway.cli.options import DecimalMark, FileEncoding, HttpTarget, KeyOption
 
 _DIFFERS = 3
 
@@ -35,7 +35,7 @@ def reconcile(
     ] = None,
     tz: Annotated[str, Option(metavar="ZONE", help="The zone of times that name none.")] = "UTC",
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Compare a provider's bill with the ledger, by day and model.
 

@@ -1,13 +1,16 @@
 """`bardo-gateway send`."""
 
+import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option
 
 from gateway._support.address import DEFAULT_GRPC
-from gateway.cli.options import DecimalMark, FileEncoding, GrpcTarget, Key
+from gateway.cli.options import DecimalMark, FileEncoding, GrpcTarget, KeyOption
 from gateway.errors import BadRequestError
+from gateway.events import GolemEvent
 
 
 def send(
@@ -37,7 +40,7 @@ def send(
     ] = None,
     tz: Annotated[str, Option(metavar="ZONE", help="The zone of times that name none.")] = "UTC",
     grpc: GrpcTarget = DEFAULT_GRPC,
-    key: Key = None,
+    key: KeyOption = None,
     start: Annotated[
         str | None, Option(metavar="TIME", help="What --dates seconds or milliseconds count from.")
     ] = None,
@@ -63,6 +66,7 @@ def send(
       bardo-gateway send litellm.json --dry-run
       bardo-gateway send calls.csv --set model=gpt-5 --map input_tokens=Prompt
     """
+    from gateway.access.keys import KEY_PATTERN
     from gateway.client.endpoint import Endpoint
     from gateway.events.timestamps import parse_rfc3339
     from gateway.reports.periods import parse_zone
@@ -78,16 +82,26 @@ def send(
     except ValueError:
         raise BadRequestError(f"--start {start}: write a date or an RFC 3339 time") from None
     http = http or http_beside(grpc)
+    known_key = KEY_PATTERN.fullmatch(Endpoint.of(grpc, key).key or "")
     upload = Upload(
         RowMapper(maps or (), sets or ()),
         FileOptions(encoding, decimal, dates, zone, start_millis),
-        Endpoint.of(grpc, key).key,
+        known_key["id"] if known_key else None,
         Endpoint.of(http, key) if http else None,
     )
     if dry_run:
-        upload.preview_files(files)
+        upload.preview_files(files, _rejections)
     else:
         with GrpcClient(grpc, key) as remote:
             upload.send_files(files, remote)
     if upload.totals["rejected"]:
         raise Exit(1)
+
+
+def _rejections(events: Sequence[GolemEvent]) -> dict[int, str]:
+    """Run the gateway's own checks, which lets a dry run do without a gateway."""
+    from gateway.events.batch import EventBatch
+    from gateway.pipeline.validate import find_faults
+
+    faults = find_faults(EventBatch.from_events(events), round(time.time() * 1000))
+    return {index: fault.reason for index, fault in faults.items()}

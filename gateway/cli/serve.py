@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -85,6 +86,7 @@ def demo(
       bardo-gateway demo
       bardo-gateway demo --scenario cache-collapse
     """
+    from gateway.app import Gateway
     from gateway.cli.process import run_until_stopped
     from gateway.config import load_config
     from gateway.tools.demo.simulation import simulate_until_stopped, simulated_runtimes
@@ -107,10 +109,12 @@ def demo(
         )
         if load().tls:
             raise StartupError("the demo serves no TLS: run `serve`, and `demo --target` beside it")
-        # A ledger that is kept gets no made-up past, or each run would add another.
-        traffic = partial(
-            simulated_runtimes, scenario=SCENARIOS[scenario], with_history=not data_dir
-        )
+
+        def traffic(gateway: Gateway) -> AbstractAsyncContextManager[None]:
+            addresses = str(gateway.grpc.for_clients()), str(gateway.http.for_clients())
+            # A ledger that is kept gets no made-up past, or each run would add another.
+            return simulated_runtimes(*addresses, SCENARIOS[scenario], with_history=not data_dir)
+
         run_until_stopped(load, traffic)
 
 

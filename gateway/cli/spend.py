@@ -11,7 +11,7 @@ from typer import Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import printable
 from gateway.cli.filters import Filters, with_filters
-from gateway.cli.options import HttpTarget, Key
+from gateway.cli.options import HttpTarget, KeyOption
 from gateway.errors import BadRequestError
 from gateway.reports.filters import COLUMNS
 from gateway.reports.periods import local_time, parse_zone
@@ -38,7 +38,7 @@ def spend(
     as_json: Annotated[bool, Option("--json", help="Print the whole report as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Show who spent what, and what caching saved. Without a range, it is this month.
 

@@ -10,7 +10,7 @@ from typer import Option
 
 from gateway._support.address import DEFAULT_GRPC
 from gateway._support.text import printable
-from gateway.cli.options import GrpcTarget, Key
+from gateway.cli.options import GrpcTarget, KeyOption
 from gateway.events import GolemEvent, Lagged
 from gateway.events.timestamps import from_millis
 
@@ -28,7 +28,7 @@ def tail(
     as_json: Annotated[bool, Option("--json", help="Print whole events, as JSON Lines.")] = False,
     count: Annotated[int | None, Option(min=1, help="Stop after this many.")] = None,
     grpc: GrpcTarget = DEFAULT_GRPC,
-    key: Key = None,
+    key: KeyOption = None,
 ) -> None:
     """Print events as they arrive.
 

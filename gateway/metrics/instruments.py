@@ -6,11 +6,10 @@ from collections.abc import Mapping
 
 from gateway._support.clock import Clock
 from gateway._support.logs import fields
-from gateway._support.text import excerpt
+from gateway._support.text import excerpt, truncate
 from gateway.metrics.cache_sizes import has_expired
 from gateway.metrics.model import OTHER, Metric
 from gateway.metrics.store import MetricStore
-from gateway.pipeline.validate import MAX_TEXT_BYTES
 
 log = logging.getLogger(__name__)
 
@@ -110,4 +109,4 @@ def _text(attributes: Mapping[str, object], label: str) -> str:
         value = attributes.get(_EVENT_FIELDS[label])
     if value is None:
         return ""
-    return str(value).encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")
+    return truncate(str(value))

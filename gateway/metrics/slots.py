@@ -8,7 +8,7 @@ from gateway.metrics.model import OTHER, Birth, OpenLabels
 
 IDLE_SECONDS = 3600
 
-Key = tuple[str, ...]
+LabelValues = tuple[str, ...]
 
 
 def has_room(held: int, free: int, cap: int) -> bool:
@@ -35,12 +35,12 @@ class SlotTable:
     """The slots of one set of open labels. Slot 0 has the default values, and never expires."""
 
     def __init__(self, labels: OpenLabels) -> None:
-        self.slots: dict[Key, Slot] = {}
+        self.slots: dict[LabelValues, Slot] = {}
         self._labels = labels
         self._held: Counter[str | None] = Counter()
         self._freed: list[int] = []
 
-    def key(self, values: Sequence[str | None]) -> Key:
+    def key(self, values: Sequence[str | None]) -> LabelValues:
         """Return the values, with each that is None or empty replaced by its label's default."""
         defaults = self._labels.defaults.values()
         return tuple(value or default for value, default in zip(values, defaults, strict=True))
@@ -50,7 +50,7 @@ class SlotTable:
         held = 0 if tenant is None else self._held[tenant]
         return has_room(held, self._labels.cap - len(self.slots), self._labels.cap)
 
-    def folded(self, key: Key) -> Key:
+    def folded(self, key: LabelValues) -> LabelValues:
         """Return the key to count under when there is no room. It keeps its tenant if it can."""
         # An empty value means that the label is left out, so it stays empty.
         anonymous = tuple(OTHER if value else "" for value in key)
@@ -60,7 +60,7 @@ class SlotTable:
         )
         return named if named in self.slots or self.admits(None) else anonymous
 
-    def add(self, key: Key, tenant: str | None, birth: Birth) -> Slot:
+    def add(self, key: LabelValues, tenant: str | None, birth: Birth) -> Slot:
         """Give the key a slot, which is one that has expired if there is any."""
         number = self._freed.pop() if self._freed else len(self.slots)
         self.slots[key] = Slot(number, birth, tenant, birth.time)

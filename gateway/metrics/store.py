@@ -11,7 +11,7 @@ from gateway._support.clock import Clock
 from gateway.events.batch import Numbers
 from gateway.metrics.catalogue import FOLDED, METRICS
 from gateway.metrics.model import Birth, Metric, OpenLabels, Series, Snapshot
-from gateway.metrics.slots import IDLE_SECONDS, Key, Slot, SlotTable
+from gateway.metrics.slots import IDLE_SECONDS, LabelValues, Slot, SlotTable
 
 Index = int | Numbers
 GaugeReader = Callable[[], float | Mapping[tuple[str, ...], float] | None]
@@ -126,7 +126,7 @@ class MetricStore:
                 families[metric] = series
         return Snapshot(self._clock(), serial, families)
 
-    def _slot(self, table: SlotTable, key: Key, tenant: str | None) -> Slot:
+    def _slot(self, table: SlotTable, key: LabelValues, tenant: str | None) -> Slot:
         if key not in table.slots and not table.admits(tenant):
             self._sums[FOLDED][0] += 1
             key = table.folded(key)
@@ -170,7 +170,7 @@ def _accumulate(sums: Numbers, series: Index, amounts: float | Numbers) -> None:
 
 def _series(
     metric: Metric,
-    slots: Mapping[Key, Slot],
+    slots: Mapping[LabelValues, Slot],
     sums: Numbers,
     counts: Numbers | None,
 ) -> list[Series]:

@@ -1,6 +1,7 @@
-"""The rules by which a model's name, as it arrives, leads to a name in the price list."""
+"""The names of providers and models: which spellings mean the same, and how they lead to a price."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -52,8 +53,20 @@ MAKERS = {
 }
 """How the names of a maker's models start, where the list's own rule leaves them out."""
 
-PROVIDER_ALIASES = {"azure": "azure", "gcp": "google", "x_ai": "x-ai", "aws": "aws"}
-"""The list's id for the providers whose names start like this."""
+UNKNOWN = "unknown"
+_PROVIDER_SPELLINGS = {
+    "openrouter": re.compile(r"open.?router"),
+    "azure": re.compile(r"az(ure|\.)|microsoft"),
+    "aws": re.compile(r"aws|amazon|bedrock"),
+    "google": re.compile(r"google|gcp|gemini|vertex"),
+    "openai": re.compile(r"(text-completion-)?open.?ai(\b|_(chat|responses))"),
+    "anthropic": re.compile(r"anthropic(?!.(vertex|bedrock))"),
+    "x-ai": re.compile(r"x[-_]?ai(?![a-z])"),
+}
+"""The price list's id for the providers whose names start like this."""
+
+MODEL_OWNERS = ("microsoft",)
+"""Prefixes that say whose open weights a model has, as in `microsoft/phi-4`, and not who sells it."""
 
 CLIENT_APIS = ("openai", "anthropic")
 """Providers that instrumentations name after the client library, whoever serves the call."""
@@ -68,11 +81,35 @@ PREFIX = re.compile(r"([^/:]+)[/:](.+)")
 """A router's prefix and the rest, as in `vertex_ai/gemini-2.5-pro` and `openai:gpt-5`."""
 
 _BEDROCK_PREFIX = re.compile(rf"^(?:{_BEDROCK_PROFILE})?(?:{_BEDROCK_VENDOR})?")
+_ROUTE = re.compile(r"^(.*/)?((openai|anthropic|openrouter|azure):)?(\w+\.)*(?=[a-z])|^.*/")
+_RELEASE = re.compile(
+    r"([-@](\d{4}-\d\d-\d\d|\d{8}(-v\d)?|[01]\d[0-3]\d|latest)|(-v\d)?:\d)*(:[a-z]+)?(\[\w+\])?$"
+)
+_PUNCTUATION = re.compile(r"[\s._:]+")
+_VERSION_FIRST = re.compile(r"^claude-(\d(?:-\d)?)-([a-z]+)")
 _ONE_PRICE_FAMILY = re.compile(r"(?:omni|text)-(moderation)\b|(gemma-3n?)-e?\d+b-it$")
 _RELEASE_WORD = re.compile(
     r"(?:\d{2,}|0|v\d[\d.]*|latest|preview|exp|default|instruct|customtools|native|audio|)"
     r"(?::\d+k?)*"
 )
+
+
+def provider_id(name: str | None) -> str:
+    """Return one spelling of a provider's name, such as `aws` for `Amazon Web Services`."""
+    plain = _plain(name or "")
+    known = (found for found, pattern in _PROVIDER_SPELLINGS.items() if pattern.match(plain))
+    return next(known, plain or UNKNOWN)
+
+
+@lru_cache(4096)
+def base_model(name: str) -> str:
+    """Return what the spellings and the dated releases of one model have in common.
+
+    `Claude Sonnet 4.5` and `anthropic/claude-4.5-sonnet-20250929` both give `claude-sonnet-4-5`.
+    Fine-tunes of one model stay apart.
+    """
+    name = _RELEASE.sub("", _ROUTE.sub("", _plain(name)), 1)
+    return _VERSION_FIRST.sub(r"claude-\2-\1", _PUNCTUATION.sub("-", name))
 
 
 def stem(name: str) -> str:
@@ -88,3 +125,7 @@ def stem(name: str) -> str:
     while words and _RELEASE_WORD.fullmatch(words[-1]):
         words.pop()
     return "-".join(words)
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().removeprefix("'")  # a CSV export's guard against formulas

@@ -78,7 +78,7 @@ class PriceList:
             if not prefixed:
                 return None
             prefix, model = prefixed.groups()
-            named = self._provider(prefix)
+            named = None if prefix in names.MODEL_OWNERS else self._provider(prefix)
             if named and (is_open or named is provider):
                 provider_name = provider_name if "vertex" in provider_name else prefix
             elif prefix not in names.ROUTES and not _resells(provider, named):
@@ -86,9 +86,12 @@ class PriceList:
         return None
 
     def _find_provider(self, name: str) -> Provider | None:
+        if not name:
+            return None
         stem = name.partition(".")[0]  # Names may be dotted: groq.chat, azure.ai.inference.
-        aliases = (to for start, to in names.PROVIDER_ALIASES.items() if stem.startswith(start))
-        return find_provider_by_id(self._providers, next(aliases, stem)) if name else None
+        if all(provider.id != stem for provider in self._providers):
+            stem = names.provider_id(name).partition(".")[0]
+        return find_provider_by_id(self._providers, stem)
 
     def _makers_of(self, model: str) -> list[Provider]:
         makers = [provider for provider, rule in self._makers if rule.is_match(model)]

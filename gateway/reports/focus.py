@@ -17,8 +17,9 @@ from gateway.events.timestamps import from_millis
 from gateway.ledger import Ledger
 from gateway.ledger.query import Scope
 from gateway.ledger.tables import EVENTS
+from gateway.prices.names import UNKNOWN
+from gateway.prices.sellers import OPENROUTER_ID_PREFIX, seller
 from gateway.reports.periods import calendar_period
-from gateway.reports.sellers import OPENROUTER_ID_PREFIX, UNKNOWN, seller
 
 MAX_ROWS = 500_000
 

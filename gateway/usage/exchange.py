@@ -11,6 +11,7 @@ from urllib.parse import unquote
 from msgspec.structs import replace
 
 from gateway._support.clock import Clock
+from gateway._support.text import truncate
 from gateway.events import GolemEvent, InferenceEnd
 from gateway.events.flat_json import load_item
 from gateway.usage.encodings import Decoder, decoder_for
@@ -57,7 +58,7 @@ def models_named(path: str, body: bytes) -> list[str]:
     names = [request.get("model"), *(fallbacks if isinstance(fallbacks, list) else ())]
     for found in (_MODEL_IN_PATH.search(path), _BEDROCK_MODEL.search(path)):
         names += found.groups() if found else ()
-    return [_clipped(name.removeprefix("models/")) for name in names if isinstance(name, str)]
+    return [truncate(name.removeprefix("models/")) for name in names if isinstance(name, str)]
 
 
 class Exchange:
@@ -72,7 +73,7 @@ class Exchange:
         self._path = path
         self._body = body
         bedrock = _BEDROCK_MODEL.search(unquote(path))
-        self._known = known | {"model": _clipped(bedrock[1])} if bedrock else known
+        self._known = known | {"model": truncate(bedrock[1])} if bedrock else known
         self._timer = timer
         self._began = timer()
         self._first_token_ms: float | None = None
@@ -152,7 +153,7 @@ class Exchange:
             model = in_form[1].decode(errors="replace")
         if not model and (in_path := _MODEL_IN_PATH.search(unquote(self._path))):
             model = in_path[1] or in_path[2]
-        return _clipped(model.removeprefix("models/")) if model else None
+        return truncate(model.removeprefix("models/")) if model else None
 
     def _completed(self, event: GolemEvent) -> GolemEvent:
         """Return the event with what only the request shows."""
@@ -163,7 +164,3 @@ class Exchange:
 
     def _elapsed_ms(self) -> float:
         return (self._timer() - self._began) * 1000
-
-
-def _clipped(model: str) -> str:
-    return model.encode(errors="replace")[:256].decode(errors="ignore")

@@ -1,11 +1,11 @@
-"""Converts each provider's usage object to the gateway's terms, telling them apart by shape."""
+"""Converts each provider's usage object to the gateway's terms, telling them apart by schema."""
 
 import re
 from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
-from gateway.usage.shapes import INLINE, SHAPES, Shape
+from gateway.usage.schemas import INLINE, USAGE_SCHEMAS, UsageSchema
 from gateway.usage.values import (
     Json,
     add_counts,
@@ -32,7 +32,7 @@ _BEDROCK_HEADERS = {
     "cacheReadInputTokenCount": "x-amzn-bedrock-cache-read-input-token-count",
     "cacheWriteInputTokenCount": "x-amzn-bedrock-cache-write-input-token-count",
 }
-# In any shape, timings, speeds, amounts of money and the text part of a count are no further charge.
+# In any schema, timings, speeds, amounts of money and the text part of a count are no further charge.
 _NO_CHARGE = re.compile(
     r"(time|duration|latency|_ms|_at|_sec|per_second|\.text_tokens)$|^time_|cost|\.text\.",
     re.IGNORECASE,
@@ -82,20 +82,20 @@ _KEEPS_ZERO = Usage._fields[: Usage._fields.index("cost_usd")]
 
 
 class _Reader:
-    """A row of the table of shapes, parsed once."""
+    """A row of the table of schemas, parsed once."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.markers = frozenset(shape.markers.split())
-        self._shape = shape
+    def __init__(self, schema: UsageSchema) -> None:
+        self.markers = frozenset(schema.markers.split())
+        self._schema = schema
         self._sums = {
             field: [[path.strip() for path in terms.split("+")] for terms in rule.split("|")]
-            for field, rule in shape.fields.items()
+            for field, rule in schema.fields.items()
         }
         self.fields_by_path: dict[str, list[str]] = {}
         for field, sums in self._sums.items():
             for path in chain.from_iterable(sums):
                 self.fields_by_path.setdefault(path, []).append(field)
-        self._free = tuple(f"{path}." for path in f"{shape.free} {shape.total}".split())
+        self._free = tuple(f"{path}." for path in f"{schema.free} {schema.total}".split())
 
     def read(self, usage: Json) -> Usage | None:
         numbers = _numbers(usage)
@@ -104,12 +104,12 @@ class _Reader:
             terms = next(t for t in self._sums[field] if not numbers.keys().isdisjoint(t))
             amount = sum(numbers.get(path, 0) for path in terms)
             found[field] = amount if field.endswith("_seconds") else as_count(amount)
-        self._complete(found, as_count(numbers.get(self._shape.total)))
+        self._complete(found, as_count(numbers.get(self._schema.total)))
         cost = _stated_cost(usage)
         if not found and cost is None:
             return None
         found = {field: n for field, n in found.items() if n or field in _KEEPS_ZERO}
-        found = dict.fromkeys(self._shape.zeros.split(), 0) | found
+        found = dict.fromkeys(self._schema.zeros.split(), 0) | found
         unknown = (path for path, number in numbers.items() if number and self._is_unknown(path))
         # The provider's own figure covers whatever it counted.
         names = joined_names(unknown) if cost is None else None
@@ -122,7 +122,7 @@ class _Reader:
         if found.get("cache_write_1h_tokens"):
             # In a stream, the total may have fallen since the split.
             found["cache_write_1h_tokens"] = min(found["cache_write_1h_tokens"], writes or 0)
-        if self._shape.input_excludes_cache and found:
+        if self._schema.input_excludes_cache and found:
             found["input_tokens"] = add_counts(inputs, found.get("cache_read_tokens"), writes)
         if total is None:
             return
@@ -140,7 +140,7 @@ class _Reader:
 
 
 _INLINE = _Reader(INLINE)
-_READERS = (*map(_Reader, SHAPES), _INLINE)
+_READERS = (*map(_Reader, USAGE_SCHEMAS), _INLINE)
 
 
 def find_usage(response: Json) -> Json:
@@ -236,7 +236,7 @@ def _stated_cost(usage: Json) -> float | None:
 
 
 def _numbers(usage: Json) -> dict[str, float]:
-    """Return every number in a usage object, by the path that the table of shapes gives it."""
+    """Return every number in a usage object, by the path that the table of schemas gives it."""
     numbers: dict[str, float] = {}
 
     def visit(parent: Json, prefix: str, depth: int) -> None:

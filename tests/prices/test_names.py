@@ -5,6 +5,7 @@ from genai_prices.data import providers
 from genai_prices.types import ModelInfo
 
 from gateway.prices.bundled import find_listing
+from gateway.prices.names import base_model, provider_id
 
 SONNET = "anthropic.claude-sonnet-4-5-20250929-v1:0"
 ARN = "arn:aws:bedrock:us-east-1:000000000000:"
@@ -78,3 +79,41 @@ def test_a_new_name_is_compared_with_few_models(monkeypatch):
         for name in ("gpt-junk-20260101", "claude-haiku-4-5-20260101"):
             assert find_listing(provider, name) is None
     assert 0 < len(compared) < 20
+
+
+@pytest.mark.parametrize(
+    ("spelling", "provider"),
+    [("az.ai.openai", "azure"), ("open_router", "openrouter"), ("x_ai", "x-ai"), ("xai", "x-ai")],
+)
+def test_prices_and_bills_take_a_spelling_for_the_same_provider(spelling, provider):
+    model = {"azure": "gpt-4o", "openrouter": "openai/gpt-4o-mini", "x-ai": "grok-3"}[provider]
+    assert find_listing(spelling, model).provider.id == provider_id(spelling) == provider
+
+
+def test_the_owner_of_open_weights_is_not_taken_for_their_seller():
+    assert find_listing("azure", "phi-4")
+    assert find_listing("", "microsoft/phi-4") is None
+
+
+def test_the_spellings_of_a_model_share_a_base_and_no_two_models_do():
+    models = [
+        [
+            f"us.{SONNET}",
+            "claude-sonnet-4-5@20250929",
+            "claude-sonnet-4-5[1m]",
+            "Claude Sonnet 4.5",
+        ],
+        ["gpt-4o", "openai:gpt-4o", "azure/gpt-4o-2024-08-06", "GPT-4o-latest"],
+        ["gpt-4o-mini"],
+        ["gpt-4o-2024-08-06.ft-a1"],
+        ["ft:gpt-4o-2024-08-06:acme:support:x1"],
+        ["ft:gpt-4o-2024-08-06:acme:support:x2"],
+        ["us.amazon.nova-lite-v1:0", "amazon.nova-lite-v1:0"],
+        ["deepseek-v2"],
+        ["deepseek-v3"],
+        ["llama3:8b"],
+        ["llama3:70b"],
+    ]
+    bases = [set(map(base_model, spellings)) for spellings in models]
+    assert [len(base) for base in bases] == [1] * len(models)
+    assert len(set.union(*bases)) == len(models)

@@ -49,7 +49,8 @@ def send(gateway, tmp_path, capsys):
         (file := tmp_path / "file").write_bytes(data.encode() if isinstance(data, str) else data)
         http = Endpoint.of(gateway.http_address, key)
         with GrpcClient(gateway.grpc_address, key) as remote:
-            Upload(RowMapper(maps, sets), FileOptions(), key, http).send_files([file], remote)
+            key_id = key and key.split("_")[1]
+            Upload(RowMapper(maps, sets), FileOptions(), key_id, http).send_files([file], remote)
         return capsys.readouterr()
 
     return run

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from gateway import CacheHit, InferenceEnd
 from gateway.cli import app
 from gateway.errors import BadRequestError
-from gateway.reports.sellers import seller
+from gateway.prices.sellers import seller
 from gateway.tools.reconcile.models import model_key
 
 JUNE_1, DAY = 1_780_272_000, 86_400

@@ -11,7 +11,7 @@ from gateway.ledger.clickhouse.connection import Connection
 from gateway.ledger.clickhouse.rows import IDENTITY_BYTES, State, Stored
 from gateway.ledger.tables import EVENTS, Table
 
-Key = tuple[bytes, int]
+RowIdentity = tuple[bytes, int]
 """An identity, and a timestamp that is zero wherever times do not tell rows apart."""
 
 _TYPES = {"tenant_id": "String", "timestamp": "Int64", "identity": f"FixedString({IDENTITY_BYTES})"}
@@ -28,12 +28,12 @@ class Lookup:
         )
         self._is_timed = "timestamp" in self._rows.schema.names
 
-    def row_keys(self) -> list[Key]:
+    def row_keys(self) -> list[RowIdentity]:
         """Return each row's key."""
         times = self._rows["timestamp"].to_pylist() if self._is_timed else [0] * len(self._rows)
         return list(zip(self._rows["identity"].to_pylist(), times, strict=True))
 
-    def stored(self, table: Table, where: str = "true") -> dict[Key, Stored]:
+    def stored(self, table: Table, where: str = "true") -> dict[RowIdentity, Stored]:
         """Return what the table has under each key that it has, among rows that meet `where`."""
         is_freed = f"argMax(state, precedence) = '{State.FREED}'" if table is EVENTS else "false"
         time = "timestamp" if self._is_timed else "toInt64(0)"

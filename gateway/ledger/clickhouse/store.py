@@ -19,7 +19,7 @@ from gateway.events.batch import Mask
 from gateway.ledger.clickhouse import expiry, schema
 from gateway.ledger.clickhouse.connection import Connection, Parameters
 from gateway.ledger.clickhouse.key_value import ClickHouseKeyValueStore
-from gateway.ledger.clickhouse.lookup import Key, Lookup
+from gateway.ledger.clickhouse.lookup import Lookup, RowIdentity
 from gateway.ledger.clickhouse.rows import (
     ENTRY_BYTES,
     ENTRY_SQL,
@@ -229,7 +229,9 @@ class ClickHouseLedger:
             self._latest_arrival = max(self._latest_arrival, arrival)
         self._writer.insert(table.name, rows)
 
-    def _stored(self, table: Table, rows: pa.RecordBatch) -> tuple[list[Key], dict[Key, Stored]]:
+    def _stored(
+        self, table: Table, rows: pa.RecordBatch
+    ) -> tuple[list[RowIdentity], dict[RowIdentity, Stored]]:
         """Return the rows' keys, and what the table has under them."""
         lookup, where = Lookup(self._writer, rows), "true"
         if self._writer.dedup == "id_and_time" and "timestamp" not in rows.schema.names:
@@ -238,7 +240,7 @@ class ClickHouseLedger:
         return lookup.row_keys(), lookup.stored(table, where)
 
 
-def _first_unused(keys: Sequence[Key], stored: Mapping[Key, Stored]) -> Mask:
+def _first_unused(keys: Sequence[RowIdentity], stored: Mapping[RowIdentity, Stored]) -> Mask:
     used = {key for key, found in stored.items() if not found.is_freed}
     new = np.zeros(len(keys), bool)
     for row, key in enumerate(keys):

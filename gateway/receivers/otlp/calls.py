@@ -9,13 +9,13 @@ from typing import Any
 from google.protobuf.message import Message
 from opentelemetry.proto.trace.v1.trace_pb2 import Status
 
+from gateway._support.text import truncate
 from gateway.events.batch import EventBatch
 from gateway.events.schema import EventType
 from gateway.events.types import PERSONAL_IDS
 from gateway.receivers.otlp.attributes import GEN_AI, Facts, Vocabulary
 from gateway.receivers.otlp.emitters import EMITTERS, Emitter, LogEvents
 from gateway.receivers.otlp.facts import (
-    clipped,
     has_usage,
     is_call,
     quirks_of_emitter,
@@ -91,9 +91,9 @@ def calls_in_spans(request: Message) -> Findings:
     """Find the LLM calls in a trace request whose span attributes are still serialized."""
     found = Findings()
     for resource, scope, spans in _scopes(TRACES, request):
-        scope_name = clipped(scope)
+        scope_name = truncate(scope)
         quirks = quirks_of_scope(scope_name)
-        shared = [*resource.inherited.items(), ("reported_by", clipped(f"span:{scope_name}"))]
+        shared = [*resource.inherited.items(), ("reported_by", truncate(f"span:{scope_name}"))]
         for span in spans:
             parent = span.parent_span_id
             has_parent = len(parent) == 8 and parent != _NO_SPAN
@@ -134,7 +134,7 @@ def calls_in_logs(request: Message) -> Findings:
     """Find the LLM calls in a log request: GenAI events, and the events of known programs."""
     found = Findings()
     for resource, scope, records in _scopes(LOGS, request):
-        scope_name, inherited = clipped(scope), resource.inherited
+        scope_name, inherited = truncate(scope), resource.inherited
         for record in records:
             facts = inherited | GEN_AI.read(record.attributes)
             body = record.body.string_value[:64]
@@ -161,7 +161,7 @@ def calls_in_logs(request: Message) -> Findings:
                 continue
             moment = record.time_unix_nano or record.observed_time_unix_nano
             facts["timestamp"] = moment // _NANOS_PER_MS or None
-            facts["reported_by"] = clipped(f"log:{reporter}")
+            facts["reported_by"] = truncate(f"log:{reporter}")
             found.add_event(*to_event(facts, quirks, failed=failed))
     return found
 

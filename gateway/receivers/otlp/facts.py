@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gateway.events import InferenceEnd, InferenceError
 from gateway.events.schema import EventType
-from gateway.pipeline.validate import MAX_TEXT_BYTES
 from gateway.receivers.otlp import names
 from gateway.receivers.otlp.attributes import Facts, Role, role_in_name
 from gateway.receivers.otlp.emitters import EMITTERS, Emitter
@@ -25,11 +24,6 @@ class Quirks(NamedTuple):
     renames: bool
     repeats: bool
     usage_on_agent: bool
-
-
-def clipped(name: str) -> str:
-    """Return a name cut to the length that the pipeline accepts."""
-    return name[:MAX_TEXT_BYTES].encode()[:MAX_TEXT_BYTES].decode(errors="ignore")
 
 
 @lru_cache(1024)

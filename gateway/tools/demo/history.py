@@ -9,13 +9,13 @@ from msgspec.structs import replace
 
 from gateway.events import CacheHit, GolemEvent, InferenceEnd, InferenceError
 from gateway.events.protobuf import to_message
-from gateway.metrics.collector import FRESH_SECONDS
 from gateway.proto import telemetry_pb2 as pb
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.rhythm import conversation, requests_a_second
 from gateway.tools.demo.scenarios import Conditions
 
 _DAYS = 35
+_RECENT_SECONDS = 7200  # twice the age up to which the gateway's gauges and alerts see a call
 _DAY_SECONDS = 86_400
 _WEEKLY_GROWTH = 1.08
 _DISTINCT_REQUESTS = 3000  # used over and over, since making up each one would take many seconds
@@ -42,7 +42,7 @@ def past_calls(now: float, seed: int | None = None) -> Iterator[list[pb.GolemEve
     batch = [to_message(event) for event in _runaway(now, rng)]
     for at in _arrivals(now, rng):
         # A recent call without a price would raise an alert.
-        event = copy(rng.choice(recent if now - at < 2 * FRESH_SECONDS else older))
+        event = copy(rng.choice(recent if now - at < _RECENT_SECONDS else older))
         event.event_id = f"past-{at:.6f}"
         event.timestamp = int(at * 1000)
         event.user_id, event.session_id = conversation(event.golem_id, at)

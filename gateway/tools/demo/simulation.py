@@ -8,7 +8,6 @@ from contextlib import asynccontextmanager
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP
 from gateway._support.logs import configure_logging
-from gateway.app import Gateway
 from gateway.tools.demo.scenarios import Scenario
 from gateway.tools.demo.traffic import publish_traffic
 from gateway.tools.grpc_client import GrpcClient
@@ -16,10 +15,9 @@ from gateway.tools.grpc_client import GrpcClient
 
 @asynccontextmanager
 async def simulated_runtimes(
-    gateway: Gateway, scenario: Scenario, with_history: bool
+    grpc: str, http: str, scenario: Scenario, with_history: bool
 ) -> AsyncIterator[None]:
-    """Publish simulated traffic to a gateway in this process while the block runs."""
-    grpc, http = str(gateway.grpc.for_clients()), str(gateway.http.for_clients())
+    """Publish simulated traffic to the gateway at these addresses while the block runs."""
     print(
         f"\nSimulated runtimes are publishing. {scenario.expect}\n\n"
         f"  Open http://{http}/\n\n"

@@ -1,4 +1,4 @@
-"""Which column or constant gives each field: by name, shape, `--map` and `--set`."""
+"""Which column or constant gives each field: by name, layout, `--map` and `--set`."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
@@ -11,10 +11,17 @@ from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
 from gateway.events.schema import FIELDS, TYPE_BY_NAME
 from gateway.tools.files import own_exports
+from gateway.tools.files.layouts import (
+    BATCH_RESULTS,
+    EXPORT,
+    FILE_LAYOUTS,
+    PLAIN_NAMES,
+    FileLayout,
+    layout_of,
+)
 from gateway.tools.files.record import Record, Source
 from gateway.tools.files.row_ids import HASHED_FIELDS
 from gateway.tools.files.rows import squash
-from gateway.tools.files.shapes import BATCH_RESULTS, EXPORT, PLAIN_NAMES, SHAPES, Shape, shape_of
 from gateway.tools.files.values import KINDS, type_name
 from gateway.usage import batch_result_events
 
@@ -27,7 +34,7 @@ _DOLLARS = ("", "usd", "usdc", "$", "us$")
 class Mapped(NamedTuple):
     """One row's values by field, and where they came from."""
 
-    shape: Shape | None
+    layout: FileLayout | None
     events: list[dict[str, Any]]
     """The fields of each event. Only a batch result can hold more than one."""
     constants: Mapping[str, str]
@@ -43,7 +50,7 @@ class Mapped(NamedTuple):
 class _Plan(NamedTuple):
     """How to read the rows that have one list of columns."""
 
-    shape: Shape | None
+    layout: FileLayout | None
     columns: dict[str, str]
     """The column of each field that takes one as it is."""
     sources: dict[str, Source]
@@ -54,7 +61,7 @@ class _Plan(NamedTuple):
 class RowMapper:
     """The mapping from a file's columns to event fields, with the constants from `--set`.
 
-    `--set` wins over `--map`, that over a known shape, that over a column with the field's own
+    `--set` wins over `--map`, that over a known layout, that over a column with the field's own
     name, and that over a plain name.
     """
 
@@ -70,7 +77,9 @@ class RowMapper:
     @property
     def known_names(self) -> frozenset[str]:
         """The column names that the mapper recognises, as `squash` normalises them."""
-        names = " ".join((*PLAIN_NAMES.values(), *(shape.marks for shape in SHAPES))).split()
+        names = " ".join(
+            (*PLAIN_NAMES.values(), *(layout.marks for layout in FILE_LAYOUTS))
+        ).split()
         roots = (root for expression in self._columns.values() for root in _roots(expression))
         return frozenset((*self._fields, *map(squash, names), *roots)) - {""}
 
@@ -90,16 +99,16 @@ class RowMapper:
         return taken, unused
 
     def map(self, values: dict[str, Any], *, is_csv: bool) -> Mapped:
-        """Return a row's fields. Raises BadRequestError if its shape is one that is not sent."""
+        """Return a row's fields. Raises BadRequestError if its layout is one that is not sent."""
         plan = self._plan(tuple(values))
-        shape, origins, used = plan.shape, plan.origins, set(plan.columns.values())
-        if shape is EXPORT:
+        layout, origins, used = plan.layout, plan.origins, set(plan.columns.values())
+        if layout is EXPORT:
             used = set(values)
             if is_csv and own_exports.is_csv_export(values):
                 values = own_exports.unescaped(values)
             elif is_csv:
-                shape = None  # a file of the user's own, whose first columns happen to be the same
-        if shape is EXPORT:
+                layout = None  # a file of the user's own, whose first columns happen to be the same
+        if layout is EXPORT:
             values = own_exports.without_doubtful_amounts(values)
         fields = {field: values.get(column) for field, column in plan.columns.items()}
         problem = None
@@ -114,31 +123,31 @@ class RowMapper:
             if "cost_usd" in plan.sources and currency not in _DOLLARS:
                 problem = f"its cost is in {excerpt(currency)}, and only US dollars are stored"
         events, constants = [fields], self.constants
-        if shape is None and not is_csv and (results := _batch_results(values)):
+        if layout is None and not is_csv and (results := _batch_results(values)):
             given = {field: value for field, value in fields.items() if self.is_given(field)}
-            shape, used, events = BATCH_RESULTS, set(values), [r | given for r in results]
+            layout, used, events = BATCH_RESULTS, set(values), [r | given for r in results]
             origins = {field: origins[field] for field in given}
-        is_no_call = shape and type_name(events[0].get("type")) != "InferenceEnd"
-        if is_no_call and shape is not EXPORT and constants.get("type") in TYPE_BY_NAME:
-            # The shape knows better than `--set type` which rows are failures, or no calls at all.
+        is_no_call = layout and type_name(events[0].get("type")) != "InferenceEnd"
+        if is_no_call and layout is not EXPORT and constants.get("type") in TYPE_BY_NAME:
+            # The layout knows better than `--set type` which rows are failures, or no calls at all.
             constants = {field: value for field, value in constants.items() if field != "type"}
         events = [] if problem else list(map(_as_written, events))
-        is_literal = plan.is_literal and shape is None
-        return Mapped(shape, events, constants, origins, used, is_literal, problem)
+        is_literal = plan.is_literal and layout is None
+        return Mapped(layout, events, constants, origins, used, is_literal, problem)
 
     def _make_plan(self, names: tuple[str, ...]) -> _Plan:
         by_squashed = {squash(name): name for name in names}
         columns = {field: name for name in names for field in self._fields.get(squash(name), ())}
         columns.pop("import_id", None)
-        shape = shape_of(by_squashed.keys())
-        if shape and shape.is_bill and self.is_given("cost_usd"):
-            shape = None
-        if shape and shape.refusal:
-            raise BadRequestError(f"it is {shape.name}, which cannot be sent: {shape.refusal}")
+        layout = layout_of(by_squashed.keys())
+        if layout and layout.is_bill and self.is_given("cost_usd"):
+            layout = None
+        if layout and layout.refusal:
+            raise BadRequestError(f"it is {layout.name}, which cannot be sent: {layout.refusal}")
         if own_exports.is_export(names):
-            shape = EXPORT
-        sources = dict(shape.fields) if shape else {}
-        if shape is None:
+            layout = EXPORT
+        sources = dict(layout.fields) if layout else {}
+        if layout is None:
             free = by_squashed.keys() - set(map(squash, self._columns.values()))
             for field in PLAIN_NAMES:
                 found = [n for n in map(squash, PLAIN_NAMES[field].split()) if n in free]
@@ -156,7 +165,7 @@ class RowMapper:
         columns = {field: name for field, name in columns.items() if field not in sources}
         origins: dict[str, Sequence[str]] = {field: [name] for field, name in columns.items()}
         is_literal = not sources and columns.keys() <= HASHED_FIELDS
-        return _Plan(shape, columns, sources, origins, is_literal)
+        return _Plan(layout, columns, sources, origins, is_literal)
 
     def check_columns(self, names: Collection[str], origins: Mapping[str, Collection[str]]) -> None:
         """Raise BadRequestError if a mapped column or path is missing, or a sum is not of numbers.

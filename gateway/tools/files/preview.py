@@ -1,15 +1,15 @@
 """What `send --dry-run` shows of a file's events."""
 
-import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from gateway.events import GolemEvent, InferenceEnd, OtherEvent
-from gateway.events.batch import EventBatch
 from gateway.events.money import to_nanos, to_usd
 from gateway.events.timestamps import from_millis
-from gateway.pipeline.validate import find_faults
 from gateway.tools.table import aligned, usd
+
+Validator = Callable[[Sequence[GolemEvent]], dict[int, str]]
+"""A function that returns, by index, why a gateway would reject any of the events."""
 
 _SHOWN_ROWS = 5
 _SHOWN_FIELDS = ("tenant_id", "model", "input_tokens", "output_tokens", "cost_usd")
@@ -18,7 +18,8 @@ _SHOWN_FIELDS = ("tenant_id", "model", "input_tokens", "output_tokens", "cost_us
 class Preview:
     """The first rows, the range of times and the totals of events that are not sent."""
 
-    def __init__(self) -> None:
+    def __init__(self, validate: Validator) -> None:
+        self._validate = validate
         self._first: list[list[str]] = []
         self._times: list[int] = []
         self._types: Counter[str] = Counter()
@@ -26,11 +27,11 @@ class Preview:
 
     def add(self, events: Sequence[GolemEvent]) -> dict[int, str]:
         """Count the events, and return by index why the gateway would reject any of them."""
-        faults = find_faults(EventBatch.from_events(events), round(time.time() * 1000))
+        faults = self._validate(events)
         for index, event in enumerate(events):
             if index not in faults and not isinstance(event, OtherEvent):
                 self._add(event)
-        return {index: fault.reason for index, fault in faults.items()}
+        return faults
 
     def _add(self, event: GolemEvent) -> None:
         self._types[type(event).__name__] += 1

@@ -16,10 +16,10 @@ from gateway.events import GolemEvent, InferenceEnd, OtherEvent, Unreadable
 from gateway.events.flat_json import parse_event
 from gateway.events.timestamps import parse_rfc3339, parse_timestamp
 from gateway.tools.files.csv_rows import trimmed
+from gateway.tools.files.layouts import EXPORT
 from gateway.tools.files.mapping import Mapped, RowMapper, listed
 from gateway.tools.files.row_ids import HASHED_FIELDS, RowIds
 from gateway.tools.files.rows import Row
-from gateway.tools.files.shapes import EXPORT
 from gateway.tools.files.survey import Survey
 from gateway.tools.files.table import TableFile
 from gateway.tools.files.values import FileOptions, ValueStyle
@@ -95,15 +95,15 @@ class EventFile:
         if mapped.problem:
             yield Unreadable(problem=mapped.problem)
         constants = mapped.constants if self.survey.has_types else {**mapped.constants, **_A_CALL}
-        trims_text = row.delimiter is not None and mapped.shape is not EXPORT
+        trims_text = row.delimiter is not None and mapped.layout is not EXPORT
         for rank, fields in enumerate(mapped.events):
             event = self._style.event(fields, constants, trims_text=trims_text)
             if self._set_time is not None and event.timestamp is not None:
                 event = replace(event, timestamp=self._set_time)
-            is_unpriced = mapped.shape and mapped.shape.zero_is_unpriced
+            is_unpriced = mapped.layout and mapped.layout.zero_is_unpriced
             if is_unpriced and isinstance(event, InferenceEnd) and event.cost_usd == 0:
                 event = event if "cost_usd" in constants else replace(event, cost_usd=None)
-            is_final = mapped.shape in (None, EXPORT) or self._mapper.is_given("event_id")
+            is_final = mapped.layout in (None, EXPORT) or self._mapper.is_given("event_id")
             if isinstance(event, Unreadable | OtherEvent) or (
                 event.event_id and (is_final or rank)
             ):
@@ -116,10 +116,10 @@ class EventFile:
     ) -> str | None:
         """Return the id of a row, or None if the gateway derives it from the event's sequence.
 
-        The id comes from the literal reading of the row, without shapes and plain names. So it
+        The id comes from the literal reading of the row, without layouts and plain names. So it
         stays the same when more is read from a file than before.
         """
-        if mapped.shape is EXPORT and row.delimiter:
+        if mapped.layout is EXPORT and row.delimiter:
             values = {name: trimmed(cell) for name, cell in values.items()}
         fields, unused = self._literal_fields(values)
         # In the recipe, a time that is a JSON number is Unix time, whatever `--dates` says.

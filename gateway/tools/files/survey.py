@@ -8,9 +8,9 @@ from gateway.errors import BadRequestError
 from gateway.events import InferenceEnd
 from gateway.events.schema import TYPE_BY_NAME
 from gateway.prices.units import EXTRA_UNITS
+from gateway.tools.files.layouts import EXPORT
 from gateway.tools.files.mapping import Mapped, listed
 from gateway.tools.files.rows import squash
-from gateway.tools.files.shapes import EXPORT
 from gateway.tools.files.values import has_value, type_name
 
 _MAX_NAMES = 10_000
@@ -28,7 +28,7 @@ class Survey:
     def __init__(self) -> None:
         self.names: dict[str, None] = {}
         self.has_types = self.has_usage = self.has_totals = False
-        self._shapes: dict[str, None] = {}
+        self._layouts: dict[str, None] = {}
         self.origins: dict[str, dict[str, None]] = {}
         self._used: set[str] = set()
         self._calls = self._undated = self._with_time_of_day = self._exported_without_id = 0
@@ -39,12 +39,12 @@ class Survey:
         if len(self.names) < _MAX_NAMES:
             self.names |= dict.fromkeys(names)
             self._used.update(mapped.columns)
-        if mapped.shape:
-            self._shapes[mapped.shape.name] = None
+        if mapped.layout:
+            self._layouts[mapped.layout.name] = None
         for field, paths in mapped.origins.items():
             self.origins.setdefault(field, {}).update(dict.fromkeys(paths))
         for fields in mapped.events:
-            self._add_event({**fields, **mapped.constants}, is_export=mapped.shape is EXPORT)
+            self._add_event({**fields, **mapped.constants}, is_export=mapped.layout is EXPORT)
 
     def _add_event(self, fields: Mapping[str, Any], *, is_export: bool) -> None:
         self.has_types |= "type" in fields
@@ -83,8 +83,8 @@ class Survey:
 
     def mapping(self, *, in_full: bool) -> Iterator[str]:
         """Yield lines that say how the file is read. Without `in_full`, the obvious is left out."""
-        if self._shapes:
-            yield f"read as {' and '.join(self._shapes)}"
+        if self._layouts:
+            yield f"read as {' and '.join(self._layouts)}"
         if self._calls and not self.has_types:
             yield "no column gives a type, so each row is an InferenceEnd"
         pairs = [
@@ -92,9 +92,9 @@ class Survey:
             for field, paths in self.origins.items()
             if paths and (in_full or list(map(squash, paths)) != [squash(field)])
         ]
-        if pairs and (in_full or not self._shapes):
+        if pairs and (in_full or not self._layouts):
             yield f"mapped {', '.join(pairs)}"
-        if self.unused and (in_full or not self._shapes):
+        if self.unused and (in_full or not self._layouts):
             yield f"unused columns: {listed(self.unused)}"
 
     def warnings(self) -> Iterator[str]:
@@ -116,5 +116,5 @@ class Survey:
             )
         if self._ignored:
             counts = ", ".join(f"{name} ({count:,})" for name, count in self._ignored.items())
-            hint = "" if self._shapes else "; if they are calls, pass --set type=InferenceEnd"
+            hint = "" if self._layouts else "; if they are calls, pass --set type=InferenceEnd"
             yield f"rows of these types are ignored: {counts}{hint}"

@@ -13,13 +13,13 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from gateway._support.text import printable
-from gateway.access.keys import KEY_PATTERN
 from gateway.client.endpoint import Endpoint
 from gateway.events import GolemEvent, OtherEvent, Unreadable
 from gateway.events.protobuf import to_message
 from gateway.events.receipt import Receipt
 from gateway.tools.files.mapping import RowMapper
 from gateway.tools.files.overlap import overlap_warnings
+from gateway.tools.files.preview import Preview, Validator
 from gateway.tools.files.reader import Analytics, EventFile
 from gateway.tools.files.table import naming, open_seekable
 from gateway.tools.files.values import FileOptions
@@ -65,13 +65,12 @@ class Upload:
     """One run of `send`, with its totals of accepted, duplicate, ignored and rejected rows."""
 
     def __init__(
-        self, mapper: RowMapper, options: FileOptions, key: str | None, http: Endpoint | None
+        self, mapper: RowMapper, options: FileOptions, key_id: str | None, http: Endpoint | None
     ) -> None:
         self._mapper = mapper
         self._options = options
         self._http = http
-        found = KEY_PATTERN.fullmatch(key or "")
-        flags = (mapper.flags, tuple(map(str, options)), found and found["id"])
+        flags = (mapper.flags, tuple(map(str, options)), key_id)
         self._digest = hashlib.blake2b(repr(flags).encode(), digest_size=8)
         self.totals = Counter(accepted=0, duplicates=0, ignored=0, rejected=0)
 
@@ -91,12 +90,10 @@ class Upload:
             if self.totals["accepted"] or self.totals["duplicates"]:
                 print(f"To undo: bardo-gateway void --import {self._digest.hexdigest()}")
 
-    def preview_files(self, paths: Sequence[Path]) -> None:
+    def preview_files(self, paths: Sequence[Path], validate: Validator) -> None:
         """Print how each file would be read, and what it holds, without sending it."""
-        from gateway.tools.files.preview import Preview
-
         for path, file in self._files(paths):
-            name, preview = printable(path), Preview()
+            name, preview = printable(path), Preview(validate)
             with naming(path):
                 rows = self._checked(name, file, in_full=True)
                 for batch in _batches(rows, ""):

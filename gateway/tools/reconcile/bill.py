@@ -12,8 +12,8 @@ from gateway.events.timestamps import from_millis
 from gateway.tools.files.table import naming, open_seekable
 from gateway.tools.files.values import FileOptions
 from gateway.tools.reconcile.charges import BillFile, Charge, Period
+from gateway.tools.reconcile.layouts import AMOUNTS, COUNTS, Item
 from gateway.tools.reconcile.models import model_key
-from gateway.tools.reconcile.shapes import AMOUNTS, COUNTS, Item
 
 MAX_CALLS = 2_000_000
 MAX_SUMS = 500_000
@@ -53,7 +53,7 @@ class Sheet:
     """What one file says of one day."""
 
     file: str
-    shape: str
+    layout: str
     decimals: int
     sums: dict[Item, Sum] = field(default_factory=lambda: defaultdict(Sum))
     starts: set[int] = field(default_factory=set)
@@ -64,7 +64,7 @@ class Sheet:
         if not self.sums or not other.sums:
             return False
         mine, theirs = ({model_key(name) for _, name in sheet.sums} for sheet in (self, other))
-        if self.shape != other.shape:
+        if self.layout != other.layout:
             return True  # one names a workspace, and the other gives its id
         return (
             bool(self.starts & other.starts)
@@ -98,7 +98,7 @@ class Bill:
     cost_spans: list[Day] = field(default_factory=list)
     """Those of the spans that come from a file with costs."""
     files: list[tuple[str, str]] = field(default_factory=list)
-    """Each file's name and shape."""
+    """Each file's name and layout."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -112,7 +112,7 @@ def read_bill(paths: Sequence[Path], options: FileOptions) -> Bill:
 
 
 def _add_file(bill: Bill, name: str, file: BillFile) -> None:
-    bill.files.append((name, file.shape.name))
+    bill.files.append((name, file.layout.name))
     bill.notes += (f"{name}: {note}" for note in file.notes)
     sheets = _sheets(bill, name, file)
     has_costs = "cost" in file.fields
@@ -121,7 +121,7 @@ def _add_file(bill: Bill, name: str, file: BillFile) -> None:
         periods = [
             day.period
             for day, sheet in sheets.items()
-            if day.provider == provider and (file.shape.provider or not _is_only_other(sheet))
+            if day.provider == provider and (file.layout.provider or not _is_only_other(sheet))
         ]
         if periods:
             span = Day(provider, Period(min(periods).start, max(end for _, end in periods)))
@@ -142,7 +142,7 @@ def _sheets(bill: Bill, name: str, file: BillFile) -> dict[Day, Sheet]:
     for charge in file.charges():
         day = Day(charge.provider, charge.period)
         if day not in sheets:
-            sheets[day] = Sheet(name, file.shape.name, decimals)
+            sheets[day] = Sheet(name, file.layout.name, decimals)
         if not charge.numbers or (charge.call_id and not _add_call(bill, day, charge)):
             continue
         if charge.item == ("calls", "") and not any(charge.numbers.values()):
@@ -159,7 +159,7 @@ def _sheets(bill: Bill, name: str, file: BillFile) -> dict[Day, Sheet]:
         exponent = charge.numbers.get("cost", Decimal()).normalize().as_tuple().exponent
         decimals = min(max(decimals, -int(exponent)), _MOST_DECIMALS)
     for sheet in sheets.values():
-        sheet.decimals = file.shape.decimals or decimals
+        sheet.decimals = file.layout.decimals or decimals
     return sheets
 
 

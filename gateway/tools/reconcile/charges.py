@@ -1,6 +1,6 @@
 """Reads one file of a bill as charges.
 
-The file is read twice. The first pass learns its shape, and how it writes numbers and dates.
+The file is read twice. The first pass learns its layout, and how it writes numbers and dates.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,14 +10,22 @@ from typing import IO, NamedTuple
 from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
+from gateway.prices.names import provider_id
 from gateway.reports.periods import calendar_period
-from gateway.reports.sellers import provider_id
 from gateway.tools.files.dates import DateStyle
 from gateway.tools.files.numbers import NumberStyle
 from gateway.tools.files.rows import Row, squash
 from gateway.tools.files.table import TableFile
 from gateway.tools.files.values import FileOptions
-from gateway.tools.reconcile.shapes import AMOUNTS, COLUMN_NAMES, COUNTS, SHAPES, TIMES, Item, Shape
+from gateway.tools.reconcile.layouts import (
+    AMOUNTS,
+    BILL_LAYOUTS,
+    COLUMN_NAMES,
+    COUNTS,
+    TIMES,
+    BillLayout,
+    Item,
+)
 
 _NO_VALUE = frozenset(
     ("", "null", "none", "\\n", "na", "n/a", "#n/a", "-", "--", "\u2013", "\u2014")
@@ -50,7 +58,7 @@ class Charge(NamedTuple):
 
 
 class BillFile:
-    """A cost or usage file of a known shape.
+    """A cost or usage file of a known layout.
 
     Creating one, or reading it, raises BadRequestError if a row cannot be understood.
     """
@@ -61,7 +69,7 @@ class BillFile:
         self._numbers = NumberStyle(options.decimal)
         self._dates = DateStyle(options.dates, options.zone)
         self.notes = [self._table.note] if self._table.note else []
-        self.shape, self.fields = self._recognise()
+        self.layout, self.fields = self._recognise()
         self._survey()
 
     def charges(self) -> Iterator[Charge]:
@@ -72,7 +80,7 @@ class BillFile:
             except (ValueError, OverflowError) as error:
                 raise BadRequestError(f"line {row.line}: {error}") from None
 
-    def _recognise(self) -> tuple[Shape, dict[str, list[str]]]:
+    def _recognise(self) -> tuple[BillLayout, dict[str, list[str]]]:
         names: dict[str, None] = {}
         skipped, first = 0, ""
         for row in self._table.rows(COLUMN_NAMES):
@@ -86,12 +94,12 @@ class BillFile:
             self.notes.append(f"left out {first}{others}")
         if not names:
             raise BadRequestError(f"it has no rows but {first}" if first else "it has no rows")
-        for shape in SHAPES:
-            fields = shape.fields_in(set(map(squash, names)))
-            if fields.keys() >= set(shape.required):
-                return shape, fields
+        for layout in BILL_LAYOUTS:
+            fields = layout.fields_in(set(map(squash, names)))
+            if fields.keys() >= set(layout.required):
+                return layout, fields
         found = ", ".join(excerpt(name) for name in list(names)[:_MAX_LISTED_NAMES])
-        known = ", ".join(shape.name for shape in SHAPES)
+        known = ", ".join(layout.name for layout in BILL_LAYOUTS)
         raise BadRequestError(f"no known bill has its columns: {found}. The known ones are {known}")
 
     def _rows(self) -> Iterator[tuple[Row, dict[str, list[object]]]]:
@@ -145,13 +153,13 @@ class BillFile:
             for field in (*AMOUNTS, *COUNTS)
             if field in cells
         }
-        if self.shape.in_cents and "cost" in numbers:
+        if self.layout.in_cents and "cost" in numbers:
             numbers["cost"] /= 100
         if "call_id" in self.fields:
             numbers["requests"] = Decimal(1)
-        provider = self.shape.provider or provider_id(texts.get("provider"))
+        provider = self.layout.provider or provider_id(texts.get("provider"))
         account, call_id = texts.get("account", ""), texts.get("call_id", "")
-        return Charge(provider, period, start, self.shape.item(texts), numbers, account, call_id)
+        return Charge(provider, period, start, self.layout.item(texts), numbers, account, call_id)
 
     def _number(self, value: object) -> Decimal:
         if isinstance(value, bool) or not isinstance(value, str | int | float | Decimal):

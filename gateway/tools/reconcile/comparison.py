@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
-from gateway.reports.sellers import OPENROUTER_ID_PREFIX, UNKNOWN, provider_id, seller
+from gateway.prices.names import UNKNOWN, provider_id
+from gateway.prices.sellers import OPENROUTER_ID_PREFIX, seller
 from gateway.tools.reconcile.bill import MAX_SUMS, Bill, Day, Sum
 from gateway.tools.reconcile.charges import Period
+from gateway.tools.reconcile.layouts import Item
 from gateway.tools.reconcile.lines import Line
 from gateway.tools.reconcile.models import model_key
 from gateway.tools.reconcile.recorded import Call
-from gateway.tools.reconcile.shapes import Item
 
 MAX_LISTED_CALLS = 100
 

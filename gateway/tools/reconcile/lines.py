@@ -7,8 +7,8 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from gateway.tools.reconcile.bill import Sum
+from gateway.tools.reconcile.layouts import COUNTS, Purpose
 from gateway.tools.reconcile.recorded import Call
-from gateway.tools.reconcile.shapes import COUNTS, Purpose
 
 _HALF_A_NANO = Decimal("5e-10")
 _DOUBTS = {

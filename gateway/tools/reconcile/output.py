@@ -9,8 +9,8 @@ from gateway.reports.periods import local_time
 from gateway.tools.reconcile.bill import Day
 from gateway.tools.reconcile.charges import Period
 from gateway.tools.reconcile.comparison import Comparison
+from gateway.tools.reconcile.layouts import COUNTS
 from gateway.tools.reconcile.lines import Line
-from gateway.tools.reconcile.shapes import COUNTS
 from gateway.tools.table import aligned, usd
 
 Document = dict[str, Any]
@@ -57,7 +57,7 @@ def as_document(comparison: Comparison, zone: tzinfo) -> Document:
             }
             for call in comparison.differing_calls()
         ],
-        "files": [{"name": name, "shape": shape} for name, shape in comparison.bill.files],
+        "files": [{"name": name, "shape": layout} for name, layout in comparison.bill.files],
         "notes": notes,
     }
 

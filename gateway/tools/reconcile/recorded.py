@@ -13,7 +13,7 @@ from pyarrow import parquet
 from gateway.client.endpoint import Endpoint
 from gateway.errors import GatewayError
 from gateway.events.timestamps import from_millis
-from gateway.reports.sellers import OPENROUTER_ID_PREFIX
+from gateway.prices.sellers import OPENROUTER_ID_PREFIX
 from gateway.tools.http_client import stream
 from gateway.tools.reconcile.charges import Period
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 
-class Shape(NamedTuple):
+class UsageSchema(NamedTuple):
     """One form of usage object."""
 
     markers: str
-    """The members of which any one shows that an object has this shape."""
+    """The members of which any one shows that an object has this schema."""
     fields: Mapping[str, str]
     """Each field's counts: `+` adds them, and of the sums between `|` the first present holds."""
     free: str = ""
@@ -50,7 +50,7 @@ _OUT = "completion_tokens_details output_tokens_details output_token_details"
 _XAI_TOOLS = "server_side_tool_usage_details"
 _NO_TOKENS = "input_tokens output_tokens"
 
-_OPENAI = Shape(
+_OPENAI = UsageSchema(
     "prompt_tokens completion_tokens",
     {
         "input_tokens": "prompt_tokens | input_tokens",
@@ -83,7 +83,7 @@ _OPENAI = Shape(
         completion_tokens_details.rejected_prediction_tokens""",
     total="total_tokens",
 )
-_ANTHROPIC = Shape(
+_ANTHROPIC = UsageSchema(
     "cache_read_input_tokens cache_creation_input_tokens cache_creation",
     {
         "input_tokens": f"{_with_compaction('input_tokens')} + input_token_count",
@@ -105,7 +105,7 @@ _ANTHROPIC = Shape(
 )
 
 # The first row that fits is used.
-SHAPES = (
+USAGE_SCHEMAS = (
     # Perplexity leaves reasoning and citations out of the completion and of the total.
     _OPENAI._replace(
         markers="citation_tokens num_search_queries search_context_size",
@@ -119,7 +119,7 @@ SHAPES = (
     # OpenAI's chat and embeddings, and their imitators.
     _OPENAI,
     # Gemini's Interactions.
-    Shape(
+    UsageSchema(
         "total_input_tokens total_output_tokens",
         {
             "input_tokens": "total_input_tokens + total_tool_use_tokens",
@@ -138,7 +138,7 @@ SHAPES = (
     ),
     _ANTHROPIC,
     # Cohere, whose `tokens` include a preamble that it does not charge for.
-    Shape(
+    UsageSchema(
         "billed_units",
         {
             "input_tokens": "billed_units.input_tokens + billed_units.image_tokens",
@@ -153,7 +153,7 @@ SHAPES = (
     _OPENAI._replace(markers="total_tokens input_tokens_details cost cost_in_usd_ticks"),
     _ANTHROPIC._replace(markers="input_tokens output_tokens input_token_count output_token_count"),
     # Gemini and Vertex. Embeddings spell the details without the plural.
-    Shape(
+    UsageSchema(
         "promptTokenCount candidatesTokenCount totalTokenCount",
         {
             "input_tokens": "promptTokenCount + toolUsePromptTokenCount",
@@ -171,7 +171,7 @@ SHAPES = (
         zeros="input_tokens output_tokens cache_read_tokens reasoning_tokens",
     ),
     # Bedrock's Converse, and the metrics of its InvokeModel.
-    Shape(
+    UsageSchema(
         "inputTokens outputTokens inputTokenCount outputTokenCount",
         {
             "input_tokens": "inputTokens | inputTokenCount",
@@ -184,9 +184,9 @@ SHAPES = (
         input_excludes_cache=True,
     ),
     # Transcriptions by the second.
-    Shape("seconds", {"input_audio_seconds": "seconds"}, zeros=_NO_TOKENS),
+    UsageSchema("seconds", {"input_audio_seconds": "seconds"}, zeros=_NO_TOKENS),
     # Mistral's OCR.
-    Shape(
+    UsageSchema(
         "pages_processed",
         {"input_document_pages": "pages_processed"},
         free="doc_size_bytes",
@@ -194,7 +194,7 @@ SHAPES = (
     ),
 )
 
-INLINE = Shape(
+INLINE = UsageSchema(
     """prompt_eval_count eval_count inputTextTokenCount totalOutputTextTokenCount results
     prompt_token_count generation_token_count predictions""",
     {

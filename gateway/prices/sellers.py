@@ -1,29 +1,11 @@
 """Who bills for a stored call. Senders spell providers in many ways, or leave them out."""
 
-import re
 from functools import lru_cache
 
 from gateway.prices.bundled import BUNDLED
-from gateway.prices.names import CLIENT_APIS
+from gateway.prices.names import CLIENT_APIS, UNKNOWN, provider_id
 
-UNKNOWN = "unknown"
 OPENROUTER_ID_PREFIX = "gen-"
-
-_SPELLINGS = {
-    "openrouter": re.compile(r"open.?router"),
-    "azure": re.compile(r"az(ure|\.)|microsoft"),
-    "aws": re.compile(r"aws|amazon|bedrock"),
-    "google": re.compile(r"google|gcp|gemini|vertex"),
-    "openai": re.compile(r"(text-completion-)?open.?ai(\b|_(chat|responses))"),
-    "anthropic": re.compile(r"anthropic(?!.(vertex|bedrock))"),
-}
-
-
-def provider_id(name: str | None) -> str:
-    """Return one spelling of a provider's name, such as `aws` for `Amazon Web Services`."""
-    plain = (name or "").strip().lower().removeprefix("'")  # as CSV guards against formulas
-    known = (spelling for spelling, pattern in _SPELLINGS.items() if pattern.match(plain))
-    return next(known, plain or UNKNOWN)
 
 
 @lru_cache(4096)

@@ -11,7 +11,7 @@ _END, _ERROR = "InferenceEnd", "InferenceError"
 _TRUE = ("true", "t", "1")
 
 
-class Shape(NamedTuple):
+class FileLayout(NamedTuple):
     """One kind of file: the columns that mark it, and where its fields come from.
 
     A column that is named as a field needs no entry.
@@ -96,29 +96,31 @@ _ANTHROPIC_TOTAL: Mapping[str, Source] = {
 _OPENROUTER: Mapping[str, Source] = {"type": _always(_END), "provider": _always("openrouter")}
 _BILL = "it has charges and no calls: compare it with the ledger with `bardo-gateway reconcile`"
 
-EXPORT = Shape("a gateway's export", "")
-BATCH_RESULTS = Shape("a provider's batch results", "")
-SHAPES = (
-    Shape(
+EXPORT = FileLayout("a gateway's export", "")
+BATCH_RESULTS = FileLayout("a provider's batch results", "")
+FILE_LAYOUTS = (
+    FileLayout(
         "an export of corrections",
         "correction_kind corrected_at",
         refusal="its entries were voided or replaced, and would count again",
     ),
-    Shape(
+    FileLayout(
         "an export of analytics.v2 events",
         "tenant_id event_id event_name is_failure",
         refusal="it holds only a part of each event; `copy-ledger` and `backup` move them whole",
     ),
-    Shape(
+    FileLayout(
         "a FOCUS file",
         "BilledCost ChargePeriodStart",
         refusal="it sums calls, which would count twice: read it with `bardo-gateway reconcile`",
     ),
-    Shape("OpenAI's costs", "start_time amount_value", refusal=_BILL, is_bill=True),
-    Shape("OpenAI's costs", "start_time amount line_item", refusal=_BILL, is_bill=True),
-    Shape("Anthropic's costs", "usage_date_utc token_type cost_usd", refusal=_BILL, is_bill=True),
-    Shape("Anthropic's costs", "starting_at amount currency", refusal=_BILL, is_bill=True),
-    Shape(
+    FileLayout("OpenAI's costs", "start_time amount_value", refusal=_BILL, is_bill=True),
+    FileLayout("OpenAI's costs", "start_time amount line_item", refusal=_BILL, is_bill=True),
+    FileLayout(
+        "Anthropic's costs", "usage_date_utc token_type cost_usd", refusal=_BILL, is_bill=True
+    ),
+    FileLayout("Anthropic's costs", "starting_at amount currency", refusal=_BILL, is_bill=True),
+    FileLayout(
         "LiteLLM's spend logs",
         "request_id call_type spend startTime",
         {
@@ -141,7 +143,7 @@ SHAPES = (
         },
         zero_is_unpriced=True,
     ),
-    Shape(
+    FileLayout(
         "Langfuse's observations",
         "id type start_time usage_details",
         {
@@ -167,7 +169,7 @@ SHAPES = (
         },
         zero_is_unpriced=True,
     ),
-    Shape(
+    FileLayout(
         "Helicone's requests",
         "request_id request_created_at",
         {
@@ -190,7 +192,7 @@ SHAPES = (
         },
         zero_is_unpriced=True,
     ),
-    Shape(
+    FileLayout(
         "OpenRouter's calls",
         "generation_id created_at cost_total",
         {
@@ -208,7 +210,7 @@ SHAPES = (
             "user_id": "user",
         },
     ),
-    Shape(
+    FileLayout(
         "OpenRouter's daily activity",
         "date model_permaslug usage requests",
         {
@@ -222,7 +224,7 @@ SHAPES = (
             "request_count": "requests",
         },
     ),
-    Shape(
+    FileLayout(
         "OpenAI's usage totals",
         "start_time num_model_requests",
         {
@@ -237,7 +239,7 @@ SHAPES = (
             "request_count": "num_model_requests",
         },
     ),
-    Shape(
+    FileLayout(
         "Anthropic's usage totals",
         "usage_date_utc usage_input_tokens_no_cache",
         {
@@ -254,7 +256,7 @@ SHAPES = (
             "web_searches": "web_search_count",
         },
     ),
-    Shape(
+    FileLayout(
         "Anthropic's usage totals",
         "starting_at uncached_input_tokens",
         {
@@ -270,7 +272,7 @@ SHAPES = (
         },
     ),
 )
-"""A row has the first shape whose marks it has."""
+"""A row has the first layout whose marks it has."""
 
 PLAIN_NAMES = {
     "timestamp": "created_at created datetime date_time start_time started_at date day time ts",
@@ -284,9 +286,11 @@ PLAIN_NAMES = {
     "user_id": "user end_user_id end_user user_email",
     "session_id": "session conversation_id thread_id",
 }
-"""For each field, the columns that stand in for it in a file of no known shape, best first."""
+"""For each field, the columns that stand in for it in a file of no known layout, best first."""
 
 
-def shape_of(names: Set[str]) -> Shape | None:
-    """Return the known shape of a row with these columns, which `squash` has normalised."""
-    return next((shape for shape in SHAPES if set(map(squash, shape.marks.split())) <= names), None)
+def layout_of(names: Set[str]) -> FileLayout | None:
+    """Return the known layout of a row with these columns, which `squash` has normalised."""
+    return next(
+        (layout for layout in FILE_LAYOUTS if set(map(squash, layout.marks.split())) <= names), None
+    )

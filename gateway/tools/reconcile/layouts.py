@@ -57,14 +57,14 @@ def _focus_item(row: Mapping[str, str]) -> Item:
     return "other", row.get("service", row["service_kind"])
 
 
-class Shape(NamedTuple):
+class BillLayout(NamedTuple):
     """One kind of file that a provider gives out."""
 
     name: str
     provider: str | None
     """The provider's id, or None if each row names it."""
     required: tuple[str, ...]
-    """The fields that a file of this shape has a column for."""
+    """The fields that a file of this layout has a column for."""
     columns: Mapping[str, str]
     """Each field's columns, apart by spaces. Numbers are summed; of texts, the first holds."""
     item: Callable[[Mapping[str, str]], Item] = _model_item
@@ -89,8 +89,8 @@ _OPENAI = {
 _ANTHROPIC_API = {"start": "starting_at", "end": "ending_at", "account": "workspace_id"}
 _ANTHROPIC_CSV = {"start": "usage_date_utc", "account": "workspace"}
 
-SHAPES = (
-    Shape(
+BILL_LAYOUTS = (
+    BillLayout(
         "OpenAI costs",
         "openai",
         ("start", "cost"),
@@ -98,7 +98,7 @@ SHAPES = (
         | {"cost": "amount.value", "currency": "amount.currency", "description": "line_item"},
         _openai_item,
     ),
-    Shape(
+    BillLayout(
         "OpenAI usage",
         "openai",
         ("start", "requests"),
@@ -111,7 +111,7 @@ SHAPES = (
             "cache_read_tokens": "input_cached_tokens",
         },
     ),
-    Shape(
+    BillLayout(
         "Anthropic cost report",
         "anthropic",
         ("start", "cost"),
@@ -126,7 +126,7 @@ SHAPES = (
         _anthropic_item,
         in_cents=True,
     ),
-    Shape(
+    BillLayout(
         "Anthropic usage report",
         "anthropic",
         ("start", "input_tokens", "output_tokens"),
@@ -139,7 +139,7 @@ SHAPES = (
             "cache_read_tokens": "cache_read_input_tokens",
         },
     ),
-    Shape(
+    BillLayout(
         "Anthropic cost CSV",
         "anthropic",
         ("start", "cost"),
@@ -147,7 +147,7 @@ SHAPES = (
         _anthropic_item,
         decimals=2,
     ),
-    Shape(
+    BillLayout(
         "Anthropic usage CSV",
         "anthropic",
         ("start", "input_tokens", "output_tokens"),
@@ -160,7 +160,7 @@ SHAPES = (
             "cache_read_tokens": "usage_input_tokens_cache_read",
         },
     ),
-    Shape(
+    BillLayout(
         "OpenRouter calls",
         "openrouter",
         ("start", "call_id", "cost"),
@@ -176,7 +176,7 @@ SHAPES = (
             "cache_read_tokens": "tokens_cached",
         },
     ),
-    Shape(
+    BillLayout(
         "OpenRouter activity",
         "openrouter",
         ("start", "cost", "model", "requests"),
@@ -191,7 +191,7 @@ SHAPES = (
             "cache_read_tokens": "cached_tokens",
         },
     ),
-    Shape(
+    BillLayout(
         "FOCUS",
         None,
         ("start", "end", "cost", "provider"),
@@ -220,5 +220,8 @@ SHAPES = (
 )
 
 COLUMN_NAMES = frozenset(
-    name for shape in SHAPES for columns in shape.columns.values() for name in columns.split()
+    name
+    for layout in BILL_LAYOUTS
+    for columns in layout.columns.values()
+    for name in columns.split()
 )
