@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 
+from google.protobuf.descriptor_pb2 import FileDescriptorSet
+
 ROOT = Path(__file__).resolve().parent.parent
 
 # The public modules, each with its public names. None stands for the module's `__all__`.
@@ -47,9 +49,12 @@ generated from [telemetry.proto](../proto/bardo/telemetry/v1/telemetry.proto).
 
 
 def protobuf_modules() -> Iterator[tuple[str, str]]:
-    """Yield the path and text of each module that protoc generates."""
+    """Yield the path and text of each module that follows from the proto file."""
+    from event_classes import classes_module
+
     with tempfile.TemporaryDirectory() as out:
         targets = [f"--{kind}_out={out}" for kind in ("python", "pyi", "grpc_python")]
+        targets += [f"--descriptor_set_out={out}/described", "--include_source_info"]
         protoc = [sys.executable, "-m", "grpc_tools.protoc", "-Iproto", *targets]
         subprocess.run([*protoc, "bardo/telemetry/v1/telemetry.proto"], cwd=ROOT, check=True)
         for file in sorted(Path(out, "bardo/telemetry/v1").iterdir()):
@@ -57,6 +62,8 @@ def protobuf_modules() -> Iterator[tuple[str, str]]:
             text = file.read_text().replace("from bardo.telemetry.v1 import", "from . import")
             text = text.replace("'bardo.telemetry.v1.telemetry_pb2'", "__name__")
             yield f"gateway/proto/{file.name}", text
+        (proto,) = FileDescriptorSet.FromString(Path(out, "described").read_bytes()).file
+        yield "gateway/events/classes.py", classes_module(proto)
 
 
 def first_sentence(definition: object) -> str:

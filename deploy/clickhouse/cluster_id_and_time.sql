@@ -106,6 +106,7 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     similarity Nullable(Float32) CODEC(ZSTD),
     estimated Nullable(Bool) CODEC(ZSTD),
     stale Nullable(Bool) CODEC(ZSTD),
+    thread_id Nullable(String) CODEC(ZSTD),
     correction_id Nullable(String) CODEC(ZSTD),
     correction_kind LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_by LowCardinality(Nullable(String)) CODEC(ZSTD),
@@ -118,11 +119,11 @@ ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{ta
 PARTITION BY greatest(intDiv(timestamp, 86400000), 18262)
 ORDER BY (tenant_id, timestamp, identity)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS events ON CLUSTER '{cluster}' AS events_local
 ENGINE = Distributed('{cluster}', currentDatabase(), events_local, cityHash64(identity))
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS analytics_local ON CLUSTER '{cluster}' (
     tenant_id LowCardinality(String),
@@ -159,11 +160,11 @@ ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{ta
 PARTITION BY greatest(intDiv(timestamp, 86400000), 18262)
 ORDER BY (tenant_id, timestamp, identity)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS analytics ON CLUSTER '{cluster}' AS analytics_local
 ENGINE = Distributed('{cluster}', currentDatabase(), analytics_local, cityHash64(identity))
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS records_local ON CLUSTER '{cluster}' (
     kind String,
@@ -174,8 +175,8 @@ CREATE TABLE IF NOT EXISTS records_local ON CLUSTER '{cluster}' (
 ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{table}', '{replica}', precedence)
 ORDER BY (kind, name)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS records ON CLUSTER '{cluster}' AS records_local
 ENGINE = Distributed('{cluster}', currentDatabase(), records_local, cityHash64(name))
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';

@@ -105,6 +105,7 @@ CREATE TABLE IF NOT EXISTS events (
     similarity Nullable(Float32) CODEC(ZSTD),
     estimated Nullable(Bool) CODEC(ZSTD),
     stale Nullable(Bool) CODEC(ZSTD),
+    thread_id Nullable(String) CODEC(ZSTD),
     correction_id Nullable(String) CODEC(ZSTD),
     correction_kind LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_by LowCardinality(Nullable(String)) CODEC(ZSTD),
@@ -116,7 +117,7 @@ CREATE TABLE IF NOT EXISTS events (
 ENGINE = ReplacingMergeTree(precedence)
 ORDER BY (tenant_id, identity)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, deduplicate_merge_projection_mode = 'rebuild'
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS analytics (
     tenant_id LowCardinality(String),
@@ -152,7 +153,7 @@ CREATE TABLE IF NOT EXISTS analytics (
 ENGINE = ReplacingMergeTree(precedence)
 ORDER BY (tenant_id, identity)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';
 
 CREATE TABLE IF NOT EXISTS records (
     kind String,
@@ -163,4 +164,4 @@ CREATE TABLE IF NOT EXISTS records (
 ENGINE = ReplacingMergeTree(precedence)
 ORDER BY (kind, name)
 SETTINGS index_granularity = 512, fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1
-COMMENT 'bardo-gateway format 2';
+COMMENT 'bardo-gateway format 3';

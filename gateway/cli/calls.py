@@ -8,11 +8,12 @@ from typer import Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway.cli.filters import Filters, with_filters
 from gateway.cli.options import HttpTarget, KeyOption
+from gateway.events.fields import PERSONAL_IDS
 from gateway.events.timestamps import parse_rfc3339
 from gateway.reports.periods import local_time, parse_zone
 from gateway.tools.table import aligned, usd
 
-_NAMES = ("model", "tenant_id", "golem_id", "user_id", "session_id", "event_id")
+_NAMES = ("model", "tenant_id", "golem_id", *PERSONAL_IDS, "event_id")
 _DOUBTS = {"unpriced": "unpriced", "partial": "partly priced"}
 
 

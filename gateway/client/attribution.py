@@ -19,6 +19,7 @@ def attribution(
     tenant_id: str | None = None,
     user_id: str | int | UUID | None = None,
     session_id: str | int | UUID | None = None,
+    thread_id: str | int | UUID | None = None,
 ) -> Iterator[None]:
     """Give these values to the events of the block, unless an event has its own.
 

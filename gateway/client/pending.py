@@ -10,9 +10,9 @@ from typing import Any
 from msgspec.structs import asdict, astuple, replace
 
 from gateway.events import GolemEvent, ProviderFallback
+from gateway.events.fields import PERSONAL_IDS
 from gateway.events.flat_json import to_json
 from gateway.events.schema import FIELDS, KNOWN_TYPES
-from gateway.events.types import PERSONAL_IDS
 
 _MAX_EVENT_BYTES = 16_000  # so that a full batch fits in a request
 _ENTRY_BYTES = 400  # the queue's tuples, the time and the mapping of attribution

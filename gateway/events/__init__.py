@@ -1,6 +1,6 @@
 """The typed events. Their wire forms and the columnar batch are in the modules beside this one."""
 
-from gateway.events.types import (
+from gateway.events.classes import (
     CacheHit,
     CacheInvalidation,
     CacheStats,
@@ -10,11 +10,10 @@ from gateway.events.types import (
     InferenceError,
     InferenceStart,
     InferenceToken,
-    Lagged,
     OtherEvent,
     ProviderFallback,
-    Unreadable,
 )
+from gateway.events.types import Lagged, Unreadable
 
 __all__ = [
     "CacheHit",

@@ -2,7 +2,8 @@
 
 from typing import Any, Literal, get_args
 
-from gateway.events.types import OtherEvent, Unreadable
+from gateway.events.classes import OtherEvent
+from gateway.events.types import Unreadable
 
 LoopStage = Literal[
     "module_event",

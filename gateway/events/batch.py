@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from msgspec.structs import astuple
 from numpy.typing import NDArray
 
+from gateway.events.classes import GolemEvent
 from gateway.events.schema import ALL_TYPES, FIELDS, EventType
-from gateway.events.types import GolemEvent
 
 Column: TypeAlias = pa.Array
 Mask: TypeAlias = NDArray[np.bool_]

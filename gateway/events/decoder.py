@@ -18,9 +18,10 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from gateway.errors import BadRequestError
 from gateway.events import wire_schemas
 from gateway.events.batch import TYPE_CODE, Column, EventBatch, present
+from gateway.events.classes import GolemEvent
 from gateway.events.protobuf import from_message
 from gateway.events.schema import ONEOF_NAME
-from gateway.events.types import GolemEvent, Unreadable
+from gateway.events.types import Unreadable
 from gateway.proto import telemetry_pb2 as pb
 
 _LENGTH_DELIMITED = 2

@@ -10,9 +10,11 @@ import msgspec
 
 from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
+from gateway.events.classes import GolemEvent, OtherEvent
+from gateway.events.fields import PERSONAL_IDS
 from gateway.events.schema import TYPE_BY_NAME
 from gateway.events.timestamps import parse_timestamp
-from gateway.events.types import PERSONAL_IDS, GolemEvent, Lagged, OtherEvent, Unreadable
+from gateway.events.types import Lagged, Unreadable
 
 MAX_DEPTH = 100
 MAX_CONTAINERS = 1_000_000

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from gateway.events.classes import GolemEvent, OtherEvent
 from gateway.events.receipt import Receipt, Rejection
 from gateway.events.schema import ENVELOPE, ONEOF_NAME
-from gateway.events.types import GolemEvent, Lagged, OtherEvent
+from gateway.events.types import Lagged
 from gateway.proto import telemetry_pb2 as pb
 
 SERVICE = pb.DESCRIPTOR.services_by_name["TelemetryService"].full_name

@@ -1,7 +1,4 @@
-"""The ledger's tables and their columns.
-
-A change here needs a migration for each store.
-"""
+"""The ledger's tables. The columns of events come from the table of fields."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway.events.batch import EventBatch, named, to_column
+from gateway.events.fields import TABLE
 from gateway.events.schema import ALL_TYPES
 
 
@@ -27,46 +25,18 @@ def _columns(kind: pa.DataType, names: str) -> list[pa.Field]:
     return [pa.field(name, kind) for name in names.split()]
 
 
+_STORED_AS = {
+    "few_texts": pa.string(),
+    "text": pa.string(),
+    "int64": pa.int64(),
+    "nanos": pa.int64(),
+    "float64": pa.float64(),
+    "float32": pa.float32(),
+    "bool": pa.bool_(),
+}
+
 EVENTS = Table(
-    "events",
-    pa.schema(
-        [
-            *_columns(pa.int64(), "timestamp"),
-            *_columns(
-                pa.string(),
-                """type tenant_id event_id source golem_id request_id strategy_id subsystem
-                feature_id traceparent model provider tier purpose cost_source pipeline_profile
-                cache_layer failed_provider fallback_provider error error_type reason strategy
-                service_tier
-                user_id session_id import_id response_id reported_by parent_span_id merged_reports
-                region priced_as unpriced_usage""",
-            ),
-            *_columns(
-                pa.int64(),
-                """tick sequence input_tokens output_tokens cache_read_tokens cache_write_tokens
-                cache_write_1h_tokens reasoning_tokens estimated_input_tokens
-                tokens_saved_by_routing tokens_saved_by_compression tokens_saved_by_tool_pruning
-                tokens_before tokens_after entries max_entries count cost_nanos spread_nanos
-                naive_cost_nanos savings_prefix_cache_nanos savings_tool_pruning_nanos
-                savings_history_compression_nanos batch_savings_nanos
-                received_at sent_amounts request_count input_audio_tokens output_audio_tokens
-                cache_audio_read_tokens input_image_tokens output_image_tokens
-                cache_image_read_tokens input_video_tokens output_video_tokens
-                cache_video_read_tokens output_citation_tokens web_searches social_searches
-                storage_searches rerank_searches code_executions generated_images input_characters
-                input_text_messages input_document_pages input_annotated_document_pages
-                input_pixels""",
-            ),
-            *_columns(pa.float64(), "diem_credits input_audio_seconds output_audio_seconds"),
-            # Seven digits are plenty for a duration, at half the disk.
-            *_columns(
-                pa.float32(),
-                """latency_ms time_to_first_token_ms pipeline_ms l1_ms l2_ms l3_ms l4_ms l5_ms
-                l6_ms l7_ms l8_ms similarity""",
-            ),
-            *_columns(pa.bool_(), "estimated stale"),
-        ]
-    ),
+    "events", pa.schema([(f.column, _STORED_AS[f.values.stored_as]) for f in TABLE if f.is_stored])
 )
 
 ANALYTICS = Table(

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from gateway._support.key_value import KeyValueStore
 from gateway.events.batch import EventBatch, text_lengths, to_mask
-from gateway.events.types import PERSONAL_IDS
+from gateway.events.fields import PERSONAL_IDS
 from gateway.pipeline.validate import MAX_TEXT_BYTES
 
 HASH_KEY = "user_hash_key"

@@ -56,7 +56,7 @@ def _decoders() -> dict[type, list[msgspec.msgpack.Decoder[Any]]]:
 
 
 def _limited(name: str, text: Meta) -> Any:  # noqa: ANN401
-    kind, limits = FIELDS[name]
+    kind, _, limits = FIELDS[name].values
     if limits:
         return Annotated[kind, Meta(ge=limits.low, le=limits.high)]
     return Annotated[str, text] if kind is str else kind

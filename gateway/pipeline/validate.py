@@ -8,9 +8,9 @@ import numpy as np
 
 from gateway.events import OtherEvent, Unreadable
 from gateway.events.batch import EventBatch, Mask, Numbers, text_lengths
+from gateway.events.fields import Range
 from gateway.events.schema import FIELDS
 from gateway.events.timestamps import EARLIEST, SECONDS_BELOW
-from gateway.events.types import Range
 from gateway.pipeline.submission import Source
 
 MAX_TEXT_BYTES = 256

@@ -23,6 +23,7 @@ from gateway.errors import (
     ShuttingDownError,
     UnauthenticatedError,
 )
+from gateway.events.fields import OWNERS
 from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
@@ -109,10 +110,11 @@ class Proxy:
         url = target_url(upstream, path, request.scope["query_string"].decode("latin-1"))
         if upstream.key:
             _check_use_of_key(name, upstream, request.method, path, caller)
-        who = _attribution(request, caller)
+        owners = _owners(request, caller)
         body = await read_raw_body(request, MAX_BODY_BYTES)
         if request.method == "POST":
-            who = who._replace(user_id=who.user_id or end_user(body))
+            owners["user_id"] = owners["user_id"] or end_user(body)
+            who = Selector(*(owners[name] for name in Selector._fields))
             refusal = await self._refusal(who, upstream, path, body)
             if refusal:
                 return refusal
@@ -121,7 +123,7 @@ class Proxy:
         if is_model_call(request.method, path):
             if upstream.include_usage and not is_signed(request.scope["headers"]):
                 with_usage = asking_for_usage(path, body)
-            known = {**who._asdict(), "provider": upstream.provider, "event_id": str(uuid.uuid4())}
+            known = {**owners, "provider": upstream.provider, "event_id": str(uuid.uuid4())}
             known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
             exchange = Exchange(path, body, known)
         may_compress = not (with_usage or upstream.key)
@@ -204,15 +206,18 @@ def _header(request: Request, name: str) -> str | None:
     return sent.encode("latin-1").decode(errors="replace") or None
 
 
-def _attribution(request: Request, caller: Caller) -> Selector:
-    """Return the ids that the call is attributed to."""
+def _owners(request: Request, caller: Caller) -> dict[str, str | None]:
+    """Return the ids that the call is attributed to, by their fields' names."""
 
-    def header(name: str) -> str | None:
+    def short_header(name: str) -> str | None:
         text = _header(request, name)
         if text and len(text.encode()) > MAX_TEXT_BYTES:
             raise BadRequestError(f"x-bardo-{name} is over {MAX_TEXT_BYTES} bytes")
         return text
 
-    tenant = caller.tenant_for(header("tenant") or caller.tenant) or DEFAULT_TENANT
-    user, session = _header(request, "user"), _header(request, "session")
-    return Selector(tenant, header("golem"), header("feature"), user, session)
+    owners = {
+        field.name: _header(request, name) if field.is_personal else short_header(name)
+        for name, field in OWNERS.items()
+    }
+    tenant = caller.tenant_for(short_header("tenant") or caller.tenant) or DEFAULT_TENANT
+    return owners | {"tenant_id": tenant}

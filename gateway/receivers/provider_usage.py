@@ -1,6 +1,6 @@
 """The receiver of a provider's unchanged response or stream, from which it reads the usage."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 from msgspec import Meta
@@ -10,6 +10,7 @@ from starlette.responses import Response
 from gateway.access import Caller, Permission
 from gateway.errors import BadRequestError, TooLargeError
 from gateway.events import GolemEvent
+from gateway.events.fields import OWNERS
 from gateway.events.flat_json import check_lines
 from gateway.events.receipt import Receipt
 from gateway.events.timestamps import parse_timestamp
@@ -23,9 +24,22 @@ from gateway.usage import UsageMeter
 from gateway.usage.batches import file_events
 
 MAX_LINES = 1_000_000
+_ALIASES = {name: field.name for name, field in OWNERS.items() if field.is_personal}
+
+if TYPE_CHECKING:
+    _WithOwners = msgspec.Struct
+else:
+    _WithOwners = msgspec.defstruct(
+        "_WithOwners",
+        [(field.name, str | None, None) for field in OWNERS.values()]
+        + [
+            (alias, Annotated[str | None, Meta(description=f"The same as {name}.")], None)
+            for alias, name in _ALIASES.items()
+        ],
+    )
 
 
-class UsageQuery(msgspec.Struct, forbid_unknown_fields=True):
+class UsageQuery(_WithOwners, forbid_unknown_fields=True):
     """The query parameters that say what a provider's response does not say about the call."""
 
     provider: str | None = None
@@ -33,13 +47,6 @@ class UsageQuery(msgspec.Struct, forbid_unknown_fields=True):
     tenant_id: str | None = msgspec.field(name="tenant", default=None)
     event_id: Annotated[str | None, Meta(description="Without it, a retry counts again.")] = None
     timestamp: Annotated[str | None, Meta(description="Of the call. Absent means now.")] = None
-    golem_id: str | None = None
-    strategy_id: str | None = None
-    feature_id: str | None = None
-    user_id: str | None = None
-    session_id: str | None = None
-    user: Annotated[str | None, Meta(description="The same as user_id.")] = None
-    session: Annotated[str | None, Meta(description="The same as session_id.")] = None
     service_tier: Annotated[str | None, Meta(description="batch, for a batch result.")] = None
     latency_ms: float | None = None
     estimated_input_tokens: Annotated[
@@ -80,9 +87,9 @@ def routes(pipeline: Pipeline) -> list[Route]:
 def _events(body: bytes, query: UsageQuery) -> list[GolemEvent]:
     known = msgspec.structs.asdict(query)
     estimate = known.pop("estimated_input_tokens")
-    for alias in ("user", "session"):
+    for alias, name in _ALIASES.items():
         value = known.pop(alias)
-        known[f"{alias}_id"] = known[f"{alias}_id"] or value
+        known[name] = known[name] or value
     try:
         known["timestamp"] = parse_timestamp(query.timestamp) if query.timestamp else None
     except ValueError:

@@ -13,6 +13,7 @@ from msgspec import Meta
 from pyarrow import csv, parquet
 
 from gateway.errors import BadRequestError
+from gateway.events.fields import TABLE
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Scope
 from gateway.ledger.tables import ALL_TABLES
@@ -27,7 +28,10 @@ MEDIA_TYPES = {
     "focus": "text/csv",
 }
 
-_INTERNAL = ("received_at", "sent_amounts")
+_INTERNAL = {field.column for field in TABLE if not field.is_exported}
+_NAMES = [field.name for field in TABLE if field.is_stored and field.is_exported]
+_LATER_COLUMNS = _NAMES[_NAMES.index("thread_id") :]
+"""The columns since 0.2.0, which go last in every table so that earlier ones keep their places."""
 _TIMES = ("timestamp", "corrected_at")
 _USD = pa.decimal128(28, 9)
 _NANO = pa.scalar(Decimal("1e-9"))
@@ -96,7 +100,8 @@ def _to_export_columns(rows: pa.RecordBatch) -> pa.RecordBatch:
         for name in ("cost_usd", "spread_usd", "naive_cost_usd"):
             is_blank = pc.and_(is_unknown, pc.equal(rows[name.replace("_usd", "_nanos")], 0))
             columns[name] = pc.if_else(is_blank, None, columns[name])
-    return pa.record_batch(columns)
+    later = {name: columns.pop(name) for name in _LATER_COLUMNS if name in columns}
+    return pa.record_batch(columns | later)
 
 
 def _parquet(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:

@@ -5,19 +5,16 @@ Every command imports this module, so it must not import the ledger, which loads
 
 from collections.abc import Callable
 from datetime import tzinfo
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from msgspec import Meta
+from msgspec import Meta, defstruct
 from msgspec.structs import replace
 
 from gateway.errors import BadRequestError
+from gateway.events.fields import DIMENSIONS
 from gateway.reports.periods import RangeQuery, named_period
 
-COLUMNS = {
-    **{name: f"{name}_id" for name in ("golem", "strategy", "feature", "user", "session")},
-    **{name: name for name in ("model", "provider", "subsystem", "tier", "purpose", "source")},
-    **{name: name for name in ("cost_source", "error_type", "event_id")},
-}
+COLUMNS = {name: field.column for name, field in DIMENSIONS.items()}
 """The column that each filter, and the grouping of the same name, reads."""
 TIME_UNITS = ("minute", "hour", "day", "week", "month")
 NOT_ESTIMATED = "NOT coalesce(estimated, false)"
@@ -26,43 +23,29 @@ _Values = Annotated[
     tuple[str, ...], Meta(max_length=100, description="Repeat it for any of several.")
 ]
 _Start = Annotated[str | None, Meta(description="One such period, by its key in a grouping.")]
-Dimension = Literal[
-    "model",
-    "provider",
-    "golem",
-    "strategy",
-    "subsystem",
-    "feature",
-    "tier",
-    "purpose",
-    "user",
-    "session",
-    "source",
-    "cost_source",
-]
+
+if TYPE_CHECKING:  # A type checker cannot follow types that are made from the table of fields.
+    Dimension = Literal["model"]  # and the others
+    _Filter = str
+    _WithFilters = RangeQuery
+else:
+    Dimension = Literal[*(name for name, field in DIMENSIONS.items() if field.groups)]
+    _Filter = Literal[*DIMENSIONS]
+    _WithFilters = defstruct(
+        "_WithFilters",
+        [(name, _Values, ()) for name in DIMENSIONS],
+        bases=(RangeQuery,),
+        kw_only=True,
+        frozen=True,
+    )
 
 
-class FilteredQuery(RangeQuery, kw_only=True, frozen=True):
-    """A range of time, and the values that events must have. An event must pass every filter."""
+class FilteredQuery(_WithFilters, kw_only=True, frozen=True):
+    """A range of time, and a filter for each dimension. An event must pass every filter."""
 
     tz: Annotated[str, Meta(description="An IANA name, or an offset such as +05:30.")] = "UTC"
-    model: _Values = ()
-    provider: _Values = ()
-    golem: _Values = ()
-    strategy: _Values = ()
-    subsystem: _Values = ()
-    feature: _Values = ()
-    tier: _Values = ()
-    purpose: _Values = ()
-    user: _Values = ()
-    session: _Values = ()
-    source: _Values = ()
-    cost_source: _Values = ()
-    error_type: _Values = ()
-    event_id: _Values = ()
     without: Annotated[
-        tuple[Literal[Dimension, "error_type"], ...],
-        Meta(description="A filter that events with no such value pass."),
+        tuple[_Filter, ...], Meta(description="A filter that events with no such value pass.")
     ] = ()
     estimated: Annotated[bool | None, Meta(description="Whether the tokens are a guess.")] = None
     minute: _Start = None
@@ -94,9 +77,9 @@ class FilteredQuery(RangeQuery, kw_only=True, frozen=True):
         return any(getattr(self, name) for name in ("period", "start", "end", *TIME_UNITS))
 
     def as_stored(self, pseudonym: Callable[[str], str]) -> Self:
-        """Return the query with each user and session as the ledger has it."""
-        user, session = (tuple(map(pseudonym, ids)) for ids in (self.user, self.session))
-        return replace(self, user=user, session=session)
+        """Return the query with each personal id as the ledger has it."""
+        personal = [name for name, field in DIMENSIONS.items() if field.is_personal]
+        return replace(self, **{n: tuple(map(pseudonym, getattr(self, n))) for n in personal})
 
     def time_range(self, zone: tzinfo, now: float) -> tuple[int, int]:
         """Return the time that lies within the range and within every named period."""

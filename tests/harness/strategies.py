@@ -20,7 +20,7 @@ _CHOICES = {
 
 
 def _valid(name):
-    kind, limits = FIELDS[name]
+    kind, _, limits = FIELDS[name].values
     if name == "timestamp":
         return st.integers(int(NOW - 7200) * 1000, int(NOW) * 1000)
     if kind is int:

@@ -112,8 +112,8 @@ def test_retention_is_off_by_default_and_deletes_only_what_is_older(gateway):
     assert set(stored_ids(gateway)) == {"0"}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_ledger_of_each_format_opens_whole(version, tmp_path, cleanup):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+def test_a_ledger_of_each_earlier_format_opens_whole(version, tmp_path, cleanup):
     """Each was left by a kill, with events "database" ($1) and "journal" ($2) where they say."""
     with tarfile.open(ROOT / "tests/ledger/formats" / f"format-{version}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")

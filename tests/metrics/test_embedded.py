@@ -31,7 +31,7 @@ def readings(metrics):
 
 
 def edges_of(name):
-    kind, limits = FIELDS[name]
+    kind, _, limits = FIELDS[name].values
     if name == "timestamp":
         return [
             0,

@@ -12,11 +12,12 @@ from typing import Literal
 
 import pyarrow as pa
 
+from gateway.events.fields import TABLE
 from gateway.ledger.tables import CORRECTIONS, EVENTS, TABLES, Table
 
 Dedup = Literal["id", "id_and_time"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COMMENT = "bardo-gateway format"
 RECORDS = "records"
 LOCAL = "_local"
@@ -45,8 +46,10 @@ _TYPES = {
     pa.float32(): "Float32",
     pa.bool_(): "Bool",
 }
-_MANY_VALUES = """event_id request_id traceparent error installation_id instance_id session_id
-    properties user_id response_id parent_span_id merged_reports correction_id"""
+_MANY_VALUES = {
+    *(field.column for field in TABLE if field.values.stored_as == "text"),
+    *"installation_id instance_id properties correction_id".split(),
+}
 _SYNCED = "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1"
 _NOW = "toUInt64(toUnixTimestamp64Micro(now64(6)))"
 
@@ -82,23 +85,24 @@ def script(*, cluster: bool, dedup: Dedup = "id") -> str:
     return f'-- The tables for dedup = "{dedup}".\n-- {how}\n\n{body};\n'
 
 
-def upgrade(*, cluster: bool) -> list[str]:
+def upgrade(*, cluster: bool, from_format: int) -> list[str]:
     """Return the statements that bring older tables to this format. They are safe to repeat.
 
-    Older tables all have `dedup = "id"`. The server builds their projection in the background. The
-    comments that give the format come last.
+    Tables of format 1 all have `dedup = "id"`, and the server builds their projection in the
+    background. The comments that give the format come last.
     """
     places = [f"{LOCAL} {EVERYWHERE}", f" {EVERYWHERE}"] if cluster else [""]
     additions = ", ".join(f"ADD COLUMN IF NOT EXISTS {column}" for column in _columns(EVENTS))
     changes = [(EVENTS.name + place, additions) for place in places]
-    changes += [
-        (EVENTS.name + places[0], change)
-        for change in (
-            f"MODIFY SETTING {_REBUILD_PROJECTION}",
-            f"ADD PROJECTION IF NOT EXISTS {_PROJECTION}",
-            "MATERIALIZE PROJECTION spend_by_time",
-        )
-    ]
+    if from_format == 1:
+        changes += [
+            (EVENTS.name + places[0], change)
+            for change in (
+                f"MODIFY SETTING {_REBUILD_PROJECTION}",
+                f"ADD PROJECTION IF NOT EXISTS {_PROJECTION}",
+                "MATERIALIZE PROJECTION spend_by_time",
+            )
+        ]
     comment = f"MODIFY COMMENT '{COMMENT} {FORMAT_VERSION}'"
     changes += [(name + place, comment) for name in (*TABLES, RECORDS) for place in places]
     return [f"ALTER TABLE {table} {change}" for table, change in changes]
@@ -120,7 +124,7 @@ def _columns(table: Table) -> list[str]:
 
 def _column(field: pa.Field) -> str:
     kind = f"Nullable({_TYPES[field.type]})"
-    if field.type == pa.string() and field.name not in _MANY_VALUES.split():
+    if field.type == pa.string() and field.name not in _MANY_VALUES:
         kind = f"LowCardinality({kind})"
     return f"{field.name} {kind} CODEC(ZSTD)"
 

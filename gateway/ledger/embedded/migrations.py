@@ -1,19 +1,30 @@
 """The schema migrations that lead from an empty file to the current format.
 
-Append new migrations, and never edit one that has been released.
+A new column needs no migration of its own, since each start adds those that the file lacks. A release
+that has new columns still needs a new format, so that older ones refuse its files. Never edit a
+migration that has been released.
 """
 
 import logging
 from collections.abc import Callable
 
 import duckdb
+import pyarrow as pa
 
 from gateway._support.logs import fields
 from gateway.errors import StartupError
+from gateway.ledger.tables import ALL_TABLES
 
 log = logging.getLogger(__name__)
 
 NUMBERING_STEP_ROWS = 1_000_000
+_SQL_TYPES = {
+    pa.string(): "VARCHAR",
+    pa.int64(): "BIGINT",
+    pa.float64(): "DOUBLE",
+    pa.float32(): "FLOAT",
+    pa.bool_(): "BOOLEAN",
+}
 _FORMAT_3_TEXTS = """
     user_id session_id import_id response_id reported_by parent_span_id merged_reports region
     priced_as unpriced_usage"""
@@ -77,6 +88,7 @@ MIGRATIONS = (
     + _add_columns("corrections", "VARCHAR", "correction_id correction_kind corrected_by")
     + _add_columns("corrections", "VARCHAR", "correction_reason")
     + _add_columns("corrections", "BIGINT", "corrected_at spend_change_nanos"),
+    "",  # format 4 has only new columns, and a new form of journal record
 )
 FORMAT_VERSION = len(MIGRATIONS)
 
@@ -101,7 +113,24 @@ def migrate(
         connection.commit()
         protect()
         connection.execute("CHECKPOINT")
+    _add_missing_columns(connection, protect)
     _number_entries(connection, protect)
+
+
+def _add_missing_columns(
+    connection: duckdb.DuckDBPyConnection, protect: Callable[[], None]
+) -> None:
+    statements = ""
+    for table in ALL_TABLES.values():
+        found = connection.table(table.name).columns
+        for column in table.schema:
+            if column.name not in found:
+                statements += _add_columns(table.name, _SQL_TYPES[column.type], column.name)
+    if statements:
+        protect()
+        connection.execute(f"BEGIN; {statements} COMMIT")
+        protect()
+        connection.execute("CHECKPOINT")
 
 
 def _number_entries(connection: duckdb.DuckDBPyConnection, protect: Callable[[], None]) -> None:

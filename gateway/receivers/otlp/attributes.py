@@ -7,6 +7,7 @@ from typing import Any
 
 from opentelemetry.proto.common.v1.common_pb2 import KeyValue
 
+from gateway.events.fields import OWNERS
 from gateway.receivers.otlp import names, usage_strings
 from gateway.receivers.otlp.emitters import EMITTERS
 from gateway.usage.values import as_count, as_id, as_number, as_text
@@ -116,12 +117,7 @@ _READERS: dict[str, tuple[str, _Convert]] = {
     "completion_id": ("response_id", names.completion_id),
     "response_body": ("response_id", names.leading_id),
     "tenant_id": ("tenant_id", as_text),
-    "golem_id": ("golem_id", as_text),
-    "strategy_id": ("strategy_id", as_text),
-    "subsystem": ("subsystem", as_text),
-    "feature_id": ("feature_id", as_text),
-    "user_id": ("user_id", as_id),
-    "session_id": ("session_id", as_id),
+    **{f.name: (f.name, as_id if f.is_personal else as_text) for f in OWNERS.values()},
     "error_type": ("error_type", _short_text),
     "operation": ("role", _operation_role),
     "span_kind": ("role", _kind_role),

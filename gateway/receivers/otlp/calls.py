@@ -11,8 +11,8 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Status
 
 from gateway._support.text import truncate
 from gateway.events.batch import EventBatch
+from gateway.events.fields import OWNERS, PERSONAL_IDS
 from gateway.events.schema import EventType
-from gateway.events.types import PERSONAL_IDS
 from gateway.receivers.otlp.attributes import GEN_AI, Facts, Vocabulary
 from gateway.receivers.otlp.emitters import EMITTERS, Emitter, LogEvents
 from gateway.receivers.otlp.facts import (
@@ -25,7 +25,7 @@ from gateway.receivers.otlp.facts import (
 from gateway.receivers.otlp.names import SPAN_PROVIDERS, model_in_span_name
 from gateway.receivers.otlp.wire import LOGS, TRACES, Signal
 
-_FROM_RESOURCE = ("tenant_id", "golem_id", "strategy_id", "subsystem", "feature_id", *PERSONAL_IDS)
+_FROM_RESOURCE = ("tenant_id", *(field.name for field in OWNERS.values()))
 _CALL_DETAILS = "gen_ai.client.inference.operation.details"
 _STATUS_ERROR = Status.STATUS_CODE_ERROR
 _MAX_HASHED_RESOURCE_BYTES = 16 * 1024

@@ -6,6 +6,8 @@ The receiver reads no attribute that is not named here. docs/frameworks.md is ge
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gateway.events.fields import OWNERS
+
 
 class LogEvents(NamedTuple):
     """The log events in which a program reports its calls under attribute names of its own."""
@@ -60,12 +62,8 @@ EMITTERS = (
             "service_tier": "bardo.service_tier",
             "request_id": "bardo.request_id",
             "tenant_id": "bardo.tenant_id",
+            **{field.name: f"bardo.{field.name}" for field in OWNERS.values()},
             "golem_id": "bardo.golem_id service.name",
-            "strategy_id": "bardo.strategy_id",
-            "subsystem": "bardo.subsystem",
-            "feature_id": "bardo.feature_id",
-            "user_id": "bardo.user_id",
-            "session_id": "bardo.session_id",
         },
         repeats=("bardo-gateway",),
     ),
