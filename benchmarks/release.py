@@ -8,7 +8,7 @@ from benchmarks import servers, table
 from benchmarks.ingest import BATCH, span_rate, steady_rate
 from benchmarks.workload import publish_requests
 
-RELEASE = "5e6aa8e"
+RELEASE = "30a44d3"
 _ROUNDS = 3
 
 

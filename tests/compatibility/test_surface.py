@@ -1,20 +1,20 @@
-"""Nothing that the release made public has gone. Additions pass."""
+"""Nothing that a release made public has gone. Additions pass."""
 
-import json
 import subprocess
 
 import pytest
 
-from tests.compatibility import stored, surface
+from tests.compatibility import surface
+from tests.compatibility.releases import RELEASES
 from tests.harness import ROOT, tool
 from tests.harness.gateways import InProcess
 
-RELEASED = json.loads((stored.RELEASE / "surface.json").read_text())
+each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
 
 
 @pytest.fixture(scope="module")
 def current(tmp_path_factory):
-    gateway = InProcess(tmp_path_factory.mktemp("data"), **stored.SETTINGS)
+    gateway = InProcess(tmp_path_factory.mktemp("data"), **RELEASES[-1].settings)
     try:
         return surface.describe(gateway)
     finally:
@@ -22,18 +22,21 @@ def current(tmp_path_factory):
 
 
 @pytest.mark.parametrize("part", ["python", "commands", "routes", "rpcs", "config", "metrics"])
-def test_no_public_name_has_gone(part, current):
-    released = {name: words.split() for name, words in RELEASED[part].items()}
+@each_release
+def test_no_public_name_has_gone(release, part, current):
+    released = {name: words.split() for name, words in release.surface()[part].items()}
     assert released
     assert surface.breaks(released, current[part]) == []
 
 
-def test_calls_written_for_the_release_still_bind(current):
-    assert surface.signature_breaks(RELEASED["signatures"], current["signatures"]) == []
+@each_release
+def test_calls_written_for_the_release_still_bind(release, current):
+    assert surface.signature_breaks(release.surface()["signatures"], current["signatures"]) == []
 
 
-def test_the_proto_has_no_breaking_change():
-    command = [tool("buf"), "breaking", "proto", "--against", stored.RELEASE / "proto.binpb"]
+@each_release
+def test_the_proto_has_no_breaking_change(release):
+    command = [tool("buf"), "breaking", "proto", "--against", release.folder / "proto.binpb"]
     checked = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert checked.returncode == 0, checked.stdout + checked.stderr
 

@@ -76,7 +76,7 @@ def _files():
     yield b"Date,Model,Prompt tokens,Cost\n3/14/2026 1:02 PM,m,12,$0.50\nTotal,,12,$0.50\n"
     yield from (_json([_ROW]), _json({"data": [_ROW]}), _json(_ROW) + b"\n" + _json(_ROW))
     yield _json(DOCUMENTS["/collect"][0])
-    for path in sorted((ROOT / "tests/compatibility/release").glob("first.*")):
+    for path in sorted((ROOT / "tests/compatibility/inputs").glob("first.*")):
         yield path.read_bytes()
     yield workbook([list(_ROW), [(46095.5,), "gpt-4o", 9, 1.5]])
     typed = io.BytesIO()
