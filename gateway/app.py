@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gateway._support.address import Address
 from gateway._support.clock import Clock
@@ -44,13 +44,15 @@ from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
 from gateway.metrics.totals import add_increases
 from gateway.pipeline.commit import Committer, Observer, Observers
-from gateway.pipeline.commit_analytics import AnalyticsCommitter
+from gateway.pipeline.commit_analytics import AnalyticsCommitter, AnalyticsPreparer
 from gateway.pipeline.corrector import Corrector
+from gateway.pipeline.lane import Lane
 from gateway.pipeline.matching.merger import CallMerger
 from gateway.pipeline.matching.span_tree import SpanTree
+from gateway.pipeline.prepare import EventPreparer
 from gateway.pipeline.pseudonyms import Pseudonyms
-from gateway.pipeline.queue import Commit, Pipeline
-from gateway.pipeline.submission import Source, Submission
+from gateway.pipeline.queue import Pipeline
+from gateway.pipeline.submission import Source
 from gateway.proxy.recorder import Recorder
 from gateway.proxy.routes import Proxy
 from gateway.receivers import atlasburn, golem_grpc, golem_json, provider_usage
@@ -208,18 +210,14 @@ async def _start_core(
     span_tree = SpanTree()
     max_reports = config.limits.matching_reports
     merger = await asyncio.to_thread(CallMerger, ledger, span_tree, max_reports, clock())
-    committer = Committer(merger, pricer_of(config), pseudonyms, observers, monitor, clock)
-    commits: dict[Source, Commit] = dict.fromkeys(Source, committer.commit)
-    commits[Source.ANALYTICS] = AnalyticsCommitter(
-        ledger, installations.observe, monitor, clock
-    ).commit
-
-    async def prepare_ahead(submission: Submission, part_size: int) -> list[Submission]:
-        job = partial(committer.prepare_ahead, submission, part_size)
-        return await run_long_job(job, submission.caller)
+    committer = Committer(ledger, merger, pricer_of(config), observers, monitor)
+    preparer = EventPreparer(lambda: committer.pricer, pseudonyms, clock)
+    analytics = AnalyticsCommitter(ledger, installations.observe, monitor)
+    lanes: dict[Source, Lane[Any]] = dict.fromkeys(Source, Lane(preparer, committer.commit))
+    lanes[Source.ANALYTICS] = Lane(AnalyticsPreparer(clock), analytics.commit)
 
     limits = config.limits
-    pipeline = Pipeline(commits, prepare_ahead, monitor, limits.queue_events, limits.queue_bytes)
+    pipeline = Pipeline(lanes, run_long_job, monitor, limits.queue_events, limits.queue_bytes)
     stack.push_async_callback(pipeline.drain)
     _watch_parts(store, config, pipeline, ledger, fabric)
     store.watch(m.PRICE_LIST_DATE, lambda: calendar.timegm(committer.pricer.list_date.timetuple()))

@@ -100,8 +100,7 @@ def send(
 
 def _rejections(events: Sequence[GolemEvent]) -> dict[int, str]:
     """Run the gateway's own checks, which lets a dry run do without a gateway."""
-    from gateway.events.batch import EventBatch
-    from gateway.pipeline.validate import find_faults
+    from gateway.pipeline.screening import faults_of
 
-    faults = find_faults(EventBatch.from_events(events), round(time.time() * 1000))
+    faults = faults_of(events, round(time.time() * 1000))
     return {index: fault.reason for index, fault in faults.items()}

@@ -6,7 +6,8 @@ whole schema, they would go through more than a hundred for every event.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import ptars
@@ -36,12 +37,16 @@ _SHALLOW_RESPONSE = wire_schemas.message_class(_SHALLOW, "SubscribeResponse")
 _MERGING_REQUEST = wire_schemas.message_class(wire_schemas.merging(), "PublishRequest")
 
 
-class EncodedEvents(NamedTuple):
+@dataclass(slots=True)
+class EncodedEvents:
     """A serialised PublishRequest, which the pipeline decodes together with others."""
 
     request: bytes
     size: int
     from_instrumentation: bool
+
+    def __len__(self) -> int:
+        return self.size
 
     def in_parts(self, size: int) -> list["EncodedEvents"]:
         """Return requests of at most `size` events each, in order."""
@@ -49,7 +54,7 @@ class EncodedEvents(NamedTuple):
         parts = (
             _SHALLOW_REQUEST(events=events[at : at + size]) for at in range(0, self.size, size)
         )
-        return [self._replace(request=p.SerializeToString(), size=len(p.events)) for p in parts]
+        return [replace(self, request=p.SerializeToString(), size=len(p.events)) for p in parts]
 
 
 def count_events(request: bytes) -> EncodedEvents:

@@ -1,8 +1,13 @@
-"""Timestamps are integer Unix milliseconds everywhere inside the gateway."""
+"""Timestamps are integer Unix milliseconds everywhere inside the gateway.
+
+A sender's number is in seconds if it is below `SECONDS_BELOW`. That is decided once, where the
+number is decoded: text can name a time before March 1973, whose milliseconds are as small.
+"""
 
 import math
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
+from typing import Any
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LEAP_SECOND = re.compile(r"(\d\d:\d\d):60")
@@ -31,6 +36,11 @@ def parse_rfc3339(text: str, zone: tzinfo = UTC) -> int:
     return to_millis(moment if moment.tzinfo else moment.replace(tzinfo=zone))
 
 
+def is_in_seconds(sent: Any) -> Any:  # noqa: ANN401
+    """Return whether a sender's Unix time is in seconds. For an array of times, return a mask."""
+    return (sent > -SECONDS_BELOW) & (sent < SECONDS_BELOW)
+
+
 def parse_timestamp(value: object) -> int:
     """Convert Unix milliseconds, Unix seconds or RFC 3339 text to Unix milliseconds.
 
@@ -43,4 +53,4 @@ def parse_timestamp(value: object) -> int:
             return parse_rfc3339(str(value))
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 2**62:
         raise ValueError("not a time")
-    return round(value * 1000) if abs(value) < SECONDS_BELOW else math.floor(value)
+    return round(value * 1000) if is_in_seconds(value) else math.floor(value)

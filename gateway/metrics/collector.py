@@ -21,6 +21,7 @@ from gateway.metrics.totals import add_to_totals
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.screening import faults_of
+from gateway.pipeline.times import with_times_in_millis
 
 FRESH_SECONDS = 3600
 """An event older than this is loaded history: it counts in the totals, but moves no gauge,
@@ -136,8 +137,8 @@ class MetricsCollector:
                 for batch in _regrouped(batches):
                     self._add(batch, times[0])
             if recorded:
-                prepared = prepare(EventBatch.from_events(recorded), self._pricer, recorded_at)
-                self._add(prepared.batch, recorded_at)
+                batch = with_times_in_millis(EventBatch.from_events(recorded))
+                self._add(prepare(batch, self._pricer, recorded_at).batch, recorded_at)
 
     def snapshot(self) -> Snapshot:
         """Return a reading of every metric, including the batches that were held back."""

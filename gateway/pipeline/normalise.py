@@ -11,7 +11,8 @@ from gateway._support.logs import fields
 from gateway.events import CacheInvalidation
 from gateway.events.batch import Column, EventBatch, repeated, text_lengths, to_column
 from gateway.events.types import DEFAULT_TENANT
-from gateway.pipeline.validate import times_of
+from gateway.pipeline.derived_ids import derive_ids
+from gateway.pipeline.times import times_of
 
 log = logging.getLogger(__name__)
 
@@ -108,9 +109,7 @@ def _event_ids(batch: EventBatch) -> Column:
     if not ids.null_count or not all(name in batch for name in ("sequence", "timestamp")):
         return ids
     golems = without_blanks(batch.column("golem_id"))
-    numbers = [batch.column(name).cast(pa.string()) for name in ("sequence", "timestamp")]
-    # The join is null where any part is.
-    return pc.coalesce(ids, pc.binary_join_element_wise("derived", golems, *numbers, ":"))
+    return pc.coalesce(ids, derive_ids(golems, batch.column("sequence"), batch.column("timestamp")))
 
 
 def _scrub(errors: Column) -> Column:

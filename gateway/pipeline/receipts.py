@@ -50,6 +50,21 @@ def build_receipts(
     return receipts
 
 
+def join_receipts(parts: Sequence[Submission], receipts: Sequence[Receipt]) -> Receipt:
+    """Return the receipt of a submission that was committed in parts."""
+    rejected: list[Rejection] = []
+    offset = 0
+    for part, receipt in zip(parts, receipts, strict=True):
+        rejected += [Rejection(offset + r.index, r.reason) for r in receipt.rejected]
+        offset += len(part)
+    return Receipt(
+        accepted=sum(receipt.accepted for receipt in receipts),
+        duplicates=sum(receipt.duplicates for receipt in receipts),
+        ignored=sum(receipt.ignored for receipt in receipts),
+        rejected=rejected,
+    )
+
+
 def _report(
     group: Sequence[Submission], receipts: list[Receipt], faults: list[Fault], monitor: Monitor
 ) -> None:

@@ -11,6 +11,7 @@ from gateway.events import GolemEvent
 from gateway.events.batch import EventBatch
 from gateway.events.schema import FIELDS, KNOWN_TYPES
 from gateway.events.timestamps import SECONDS_BELOW
+from gateway.pipeline.times import with_times_in_millis
 from gateway.pipeline.validate import MAX_AHEAD_MILLIS, MAX_TEXT_BYTES, Fault, find_faults
 
 _SHORT_TEXT = Meta(max_length=MAX_TEXT_BYTES // 4)  # a character takes up to four bytes
@@ -19,11 +20,12 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 def faults_of(events: Sequence[GolemEvent], now_millis: int) -> dict[int, Fault]:
-    """Return what `find_faults` does, asking it only about the events that are in doubt."""
+    """Return the faults of events as a sender made them, asking `find_faults` only if in doubt."""
     doubtful = [row for row, event in enumerate(events) if not is_plainly_valid(event, now_millis)]
     if not doubtful:
         return {}
-    faults = find_faults(EventBatch.from_events([events[row] for row in doubtful]), now_millis)
+    batch = with_times_in_millis(EventBatch.from_events([events[row] for row in doubtful]))
+    faults = find_faults(batch, now_millis)
     return {doubtful[index]: fault for index, fault in faults.items()}
 
 

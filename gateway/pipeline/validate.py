@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.events import OtherEvent, Unreadable
-from gateway.events.batch import EventBatch, Mask, Numbers, text_lengths
+from gateway.events.batch import EventBatch, Mask, text_lengths
 from gateway.events.fields import Range
 from gateway.events.schema import FIELDS
-from gateway.events.timestamps import EARLIEST, SECONDS_BELOW
-from gateway.pipeline.submission import Source
+from gateway.events.timestamps import EARLIEST
+from gateway.pipeline.times import times_of
 
 MAX_TEXT_BYTES = 256
 MAX_AHEAD_MILLIS = 86_400_000
@@ -74,19 +74,6 @@ def find_faults(batch: EventBatch, now_millis: int) -> dict[int, Fault]:
             if fault := time_fault(int(times[row]), now_millis):
                 faults[row] = fault
     return faults
-
-
-def times_of(batch: EventBatch, now_millis: int) -> Numbers:
-    """Return each event's time in Unix milliseconds. No time, or 0, means now.
-
-    A small number is seconds. Receivers of text have applied that rule already, as they parsed it.
-    """
-    times = batch.numbers("timestamp", now_millis)
-    small = (times < SECONDS_BELOW) & (times > -SECONDS_BELOW)
-    if not small.any():
-        return times
-    is_unparsed = ~batch.has("source") | batch.is_in("source", [Source.GRPC])
-    return np.where(times == 0, now_millis, np.where(small & is_unparsed, times * 1000, times))
 
 
 def time_fault(millis: int, now_millis: int) -> Fault | None:

@@ -7,6 +7,7 @@ from gateway.events.decoder import EncodedEvents, count_events
 from gateway.events.headers import DROPPED_HEADER
 from gateway.events.protobuf import SERVICE, to_publish_response
 from gateway.metrics.client_drops import ClientDrops
+from gateway.pipeline.formats import PROTOBUF
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source, Submission
 from gateway.proto import telemetry_pb2 as pb
@@ -28,7 +29,7 @@ def rpcs(pipeline: Pipeline, drops: ClientDrops) -> list[Rpc]:
         else:
             events = await parse_off_loop(_count_with_care, request, caller)
         source = Source.INSTRUMENTATION if events.from_instrumentation else Source.GRPC
-        submission = Submission(events, source, len(request), caller)
+        submission = Submission(events, source, len(request), caller, format=PROTOBUF)
         return to_publish_response(await pipeline.publish(submission)).SerializeToString()
 
     async def stream(requests: AsyncIterator[bytes], context: Context, caller: Caller) -> None:

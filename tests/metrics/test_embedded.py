@@ -15,6 +15,7 @@ from gateway.events.schema import FIELDS
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.screening import faults_of, is_plainly_valid
+from gateway.pipeline.times import with_times_in_millis
 from gateway.pipeline.validate import find_faults
 from tests.harness import NOW, ROOT, FakeClock
 from tests.harness.strategies import any_events, valid_events
@@ -51,7 +52,8 @@ def edges_of(name):
 
 def test_the_quick_check_and_the_columns_agree_at_every_edge():
     events = [InferenceEnd(**{n: v}) for n in InferenceEnd.__struct_fields__ for v in edges_of(n)]
-    assert faults_of(events, NOW_MILLIS) == find_faults(EventBatch.from_events(events), NOW_MILLIS)
+    batch = with_times_in_millis(EventBatch.from_events(events))
+    assert faults_of(events, NOW_MILLIS) == find_faults(batch, NOW_MILLIS)
 
 
 @settings(max_examples=25, phases=[Phase.generate])
@@ -59,7 +61,7 @@ def test_the_quick_check_and_the_columns_agree_at_every_edge():
 def test_events_recorded_one_by_one_count_as_one_prepared_batch_does(events):
     one_by_one, whole = (MetricsCollector(clock=FakeClock()) for _ in range(2))
     rejected = {row for row, event in enumerate(events) if one_by_one.record(event)}
-    prepared = prepare(EventBatch.from_events(events), Pricer(), NOW)
+    prepared = prepare(with_times_in_millis(EventBatch.from_events(events)), Pricer(), NOW)
     whole.observe(prepared.batch)
     assert rejected == prepared.faults.keys()
     assert readings(one_by_one) == readings(whole)

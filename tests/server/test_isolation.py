@@ -18,7 +18,7 @@ from gateway.errors import BadRequestError, BusyError, TooLargeError
 from gateway.events.batch import EventBatch
 from gateway.ledger.tables import event_rows
 from gateway.metrics import collector
-from gateway.pipeline import queue
+from gateway.pipeline import batching
 from gateway.pipeline.commit import Committer
 from gateway.pipeline.prepare import Prepared, prepare
 from gateway.pipeline.price import Pricer
@@ -207,12 +207,12 @@ def test_each_batch_of_a_stream_counts_in_the_share_until_it_is_answered(start_g
 def test_tenants_share_the_queue_and_take_turns_even_within_a_batch(start_gateway, monkeypatch):
     commits, real = [], Committer.commit
 
-    def commit(self, group):
+    def commit(self, group, prepared):
         commits.append([(s.caller.tenant, len(s)) for s in group])
-        return real(self, group)
+        return real(self, group, prepared)
 
     monkeypatch.setattr(Committer, "commit", commit)
-    monkeypatch.setattr(queue, "MAX_GROUP_EVENTS", 4)
+    monkeypatch.setattr(batching, "SETTINGS", batching.BatchSettings(max_weight=4))
     gateway = start_gateway(limits={"queue_events": 12})
     heavy, other = (gateway.using(gateway.key(tenant)) for tenant in ("heavy", "other"))
     admin, disk, receipts = gateway.using(gateway.key(None, "admin")), SlowDisk(monkeypatch), []
@@ -238,12 +238,12 @@ def test_tenants_share_the_queue_and_take_turns_even_within_a_batch(start_gatewa
 def test_a_light_request_does_not_share_its_turn_with_a_heavy_one(start_gateway, monkeypatch):
     commits, real = [], Committer.commit
 
-    def commit(self, group):
+    def commit(self, group, prepared):
         commits.append([len(submission) for submission in group])
-        return real(self, group)
+        return real(self, group, prepared)
 
     monkeypatch.setattr(Committer, "commit", commit)
-    monkeypatch.setattr(queue, "MAX_GROUP_EVENTS", 8)
+    monkeypatch.setattr(batching, "SETTINGS", batching.BatchSettings(max_weight=8))
     gateway = start_gateway()
     heavy, other = (gateway.using(gateway.key(tenant)) for tenant in ("heavy", "other"))
     admin, disk = gateway.using(gateway.key(None, "admin")), SlowDisk(monkeypatch)
@@ -260,7 +260,7 @@ def test_a_light_request_does_not_share_its_turn_with_a_heavy_one(start_gateway,
 
 
 @pytest.mark.parametrize("has_ids", [False, True])
-def test_a_large_batch_is_priced_while_others_commit(gateway, monkeypatch, has_ids):
+def test_a_large_batch_is_priced_while_others_commit(start_gateway, monkeypatch, has_ids):
     began, release, real = threading.Event(), threading.Event(), Pricer.price
 
     def price(self, batch):
@@ -270,7 +270,8 @@ def test_a_large_batch_is_priced_while_others_commit(gateway, monkeypatch, has_i
         return real(self, batch)
 
     monkeypatch.setattr(Pricer, "price", price)
-    monkeypatch.setattr(queue, "MAX_GROUP_EVENTS", 2)
+    monkeypatch.setattr(batching, "SETTINGS", batching.BatchSettings(max_weight=2))
+    gateway = start_gateway()
     heavy, other = (gateway.using(gateway.key(tenant)) for tenant in ("heavy", "other"))
     admin = gateway.using(gateway.key(None, "admin"))
     events = [
@@ -300,8 +301,9 @@ def test_a_batch_that_is_prepared_in_parts_equals_one_that_is_prepared_whole(eve
     assert event_rows(joined.batch).to_pylist() == event_rows(whole.batch).to_pylist()
 
 
-def test_a_large_batch_of_analytics_is_committed_in_parts(gateway, monkeypatch):
-    monkeypatch.setattr(queue, "MAX_GROUP_EVENTS", 4)
+def test_a_large_batch_of_analytics_is_committed_in_parts(start_gateway, monkeypatch):
+    monkeypatch.setattr(batching, "SETTINGS", batching.BatchSettings(max_weight=4))
+    gateway = start_gateway()
     sender, disk = gateway.using(gateway.key("heavy")), SlowDisk(monkeypatch)
     disk.release.set()
     batch = [*map(analytics_event, range(4)), 7, analytics_event(0)]

@@ -11,8 +11,9 @@ from gateway.events.analytics import AnalyticsItem
 from gateway.events.flat_json import check_lines, load_item, split_body
 from gateway.events.protobuf import SERVICE, to_publish_response
 from gateway.events.receipt import Receipt
+from gateway.pipeline.formats import ANALYTICS_ITEMS
 from gateway.pipeline.queue import Pipeline
-from gateway.pipeline.submission import AnalyticsItems, Source, Submission, check_batch_size
+from gateway.pipeline.submission import Source, Submission, check_batch_size
 from gateway.proto import telemetry_pb2 as pb
 from gateway.receivers.analytics_v2.parsing import WireEvent, parse_analytics
 from gateway.receivers.element_counts import ElementLimits
@@ -70,7 +71,7 @@ async def _key(request: Request) -> str | None:
 
 
 def _submission(items: list[AnalyticsItem], body: bytes, caller: Caller) -> Submission:
-    return Submission(AnalyticsItems(items), Source.ANALYTICS, len(body), caller)
+    return Submission(items, Source.ANALYTICS, len(body), caller, format=ANALYTICS_ITEMS)
 
 
 def _from_json(body: bytes) -> list[AnalyticsItem]:

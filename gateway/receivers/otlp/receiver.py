@@ -13,6 +13,7 @@ from starlette.responses import Response
 from gateway.access import Caller, Permission
 from gateway.errors import GatewayError, UnsupportedMediaError
 from gateway.metrics.store import MetricStore
+from gateway.pipeline.formats import COLUMNS
 from gateway.pipeline.matching.span_tree import SpanTree
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source, Submission
@@ -81,7 +82,8 @@ class OtlpReceiver:
         events = found.events()
         if caller.is_confined:  # The key's tenant overrides any attribute.
             events = events.select(*(events.columns.keys() - {"tenant_id"}))
-        submission = Submission(events, Source.OTLP, len(body), caller, others=items - len(events))
+        others = items - len(events)
+        submission = Submission(events, Source.OTLP, len(body), caller, others, format=COLUMNS)
         receipt = await self._pipeline.publish(submission)
         self._unread.add(found.unread)
         if self._forward and request is not None and items:
