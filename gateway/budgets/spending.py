@@ -16,9 +16,8 @@ from gateway._support.logs import fields
 from gateway.budgets.rules import Account, Budget, Member, Selector
 from gateway.events.batch import EventBatch
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Measure, Scope, Sum
+from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Scope, Sum
 from gateway.ledger.tables import EVENTS
-from gateway.reports.grouping import QUARTER_HOUR
 from gateway.reports.periods import Period, calendar_period
 
 log = logging.getLogger(__name__)
@@ -241,7 +240,7 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
                 _MEASURES,
                 keys={**keys, **by_time},
                 largest_first=("spend",),
-                limit=MAX_MEMBERS_IN_ALL,
+                limit=MAX_MEMBERS_IN_ALL + 1,
             )
             for first, last, by_time in (
                 (start, end, {}),
@@ -249,6 +248,11 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
             )
         ]
     )
+    if max(len(current), len(ahead)) > MAX_MEMBERS_IN_ALL:
+        log.warning(
+            "the budgets have too many members, and forget the spend of the smallest",
+            extra=fields(by=",".join(keys), limit=MAX_MEMBERS_IN_ALL),
+        )
     for row in (*current, *ahead):
         if row["spend"] or row["unpriced"]:
             member = tuple(row[column] or None for column in grouping.split)

@@ -117,6 +117,8 @@ def corrections(
         print(json.dumps(reply, indent=2))
     else:
         print("\n".join(aligned([header, *rows], 6)) if rows else "Nothing has been corrected.")
+        if reply.get("truncated"):
+            print("Older ones are left out. `export --table corrections` has them all.")
 
 
 def _correct(action: str, request: Mapping[str, object], http: str, key: str | None) -> Any:  # noqa: ANN401

@@ -106,7 +106,7 @@ def _table(report: SpendReport, groupings: list[str]) -> str:
     rows = [
         (*groupings, "requests", "input tokens", "output tokens", "cost", "spend", "saved"),
         *(_cells(keys, group) for keys, group in flatten(report.groups or [])),
-        _cells(("total", " ")[: len(groupings)], total),
+        _cells(("total", *[" "] * (len(groupings) - 1)), total),
     ]
     *body, last = aligned(rows, len(groupings))
     lines = [

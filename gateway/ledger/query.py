@@ -67,6 +67,22 @@ class TimeBucket(NamedTuple):
     millis: int
 
 
+QUARTER_HOUR = TimeBucket(900_000)
+"""Every time zone in use differs from UTC by a whole number of these."""
+
+
+class Top(NamedTuple):
+    """Keeps the values of one key that come first, by the query's `largest_first`.
+
+    None of the keys that it names may be null.
+    """
+
+    key: str
+    most: int
+    within: tuple[str, ...] = ()
+    """Other keys, each of whose groups has its own top."""
+
+
 Measure = Sum | Count | Distinct | Largest
 
 
@@ -85,6 +101,8 @@ class Aggregation:
     largest_first: tuple[str, ...] = ()
     """Measures to order by, before the keys."""
     limit: int | None = None
+    """It cuts the answer without a sign, so the caller must find out whether it did."""
+    tops: tuple[Top, ...] = ()
 
     def named(self, rows: Iterable[Sequence[object]]) -> list[Row]:
         """Return the result's rows as dictionaries, by the names of the keys and measures."""

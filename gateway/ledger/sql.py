@@ -1,9 +1,18 @@
 """The translation of an `Aggregation` into SQL that both stores understand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gateway.errors import BadRequestError
-from gateway.ledger.query import Aggregation, Count, Distinct, Largest, Listing, Measure, TimeBucket
+from gateway.ledger.query import (
+    Aggregation,
+    Count,
+    Distinct,
+    Largest,
+    Listing,
+    Measure,
+    TimeBucket,
+    Top,
+)
 
 
 def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}") -> str:
@@ -12,18 +21,38 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
     The caller supplies the condition `in_scope`, because each store binds parameters in its own
     way. `summand` is a template that wraps each expression that is summed.
     """
-    keys = [_key(key) for key in query.keys.values()]
-    measures = {name: _measure(measure, summand) for name, measure in query.measures.items()}
-    columns = (f"{sql} AS c{n}" for n, sql in enumerate([*keys, *measures.values()]))
-    sql = f"SELECT {', '.join(columns)} FROM {relation} WHERE {in_scope}"
-    if query.where:
-        sql += f" AND ({query.where})"
-    if keys:
-        order = [*(f"{measures[name]} DESC" for name in query.largest_first), *keys]
-        sql += f" GROUP BY {', '.join(keys)} ORDER BY {', '.join(order)}"
-    if query.limit is not None:
-        sql += f" LIMIT {query.limit:d}"
-    return sql
+    aliases = {name: f"c{n}" for n, name in enumerate([*query.keys, *query.measures])}
+    columns = {name: _key(key) for name, key in query.keys.items()}
+    columns |= {name: _measure(measure, summand) for name, measure in query.measures.items()}
+    rows = f"FROM {relation} WHERE {in_scope}" + (f" AND ({query.where})" if query.where else "")
+
+    def select(names: Iterable[str]) -> str:
+        return "SELECT " + ", ".join(f"{columns[name]} AS {aliases[name]}" for name in names)
+
+    def listed(names: Iterable[str]) -> str:
+        return ", ".join(aliases[name] for name in names)
+
+    def groups(keys: Sequence[str], top: Top | None, limit: int | None = None) -> str:
+        largest = [f"{columns[name]} DESC" for name in query.largest_first]
+        order = f"ORDER BY {', '.join([*largest, listed(keys)])}"
+        sql = f"GROUP BY {listed(keys)}"
+        if top and top.within:
+            rank = f"row_number() OVER (PARTITION BY {listed(top.within)} {order})"
+            sql += f" QUALIFY {rank} <= {top.most:d}"
+        elif top:
+            limit = top.most if limit is None else min(limit, top.most)
+        return f"{sql} {order}" + ("" if limit is None else f" LIMIT {limit:d}")
+
+    own_top, in_tops = None, ""
+    for top in query.tops:
+        keys = [*top.within, top.key]
+        if len(keys) == len(query.keys):
+            own_top = top
+        else:  # it ranks coarser groups than the query has, so they are summed on their own
+            values = ", ".join(columns[name] for name in keys)
+            in_tops += f" AND ({values}) IN ({select(keys)} {rows} {groups(keys, top)})"
+    sql = f"{select(columns)} {rows}{in_tops}"
+    return f"{sql} {groups(list(query.keys), own_top, query.limit)}" if query.keys else sql
 
 
 def _key(key: str | TimeBucket) -> str:

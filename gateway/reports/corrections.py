@@ -7,6 +7,7 @@ from gateway.ledger import Ledger
 from gateway.ledger.corrections import Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Distinct, Largest, Measure, Sum
 from gateway.ledger.tables import CORRECTIONS
+from gateway.reports.truncation import Truncated, truncate
 
 MAX_LISTED = 1000
 
@@ -48,13 +49,15 @@ class CorrectionList(msgspec.Struct):
     """The newest corrections first. Merges of reports, which are routine, are left out."""
 
     corrections: list[CorrectionSummary]
+    truncated: Truncated = ()
 
 
 def list_corrections(ledger: Ledger) -> CorrectionList:
     """Return the corrections whose entries the ledger still keeps, up to `MAX_LISTED`."""
     where = f"correction_kind != '{Kind.MERGE}'"
-    query = Aggregation(CORRECTIONS, EVERYTHING, _MEASURES, where, _KEYS, ("at",), MAX_LISTED)
+    query = Aggregation(CORRECTIONS, EVERYTHING, _MEASURES, where, _KEYS, ("at",), MAX_LISTED + 1)
     (rows,) = ledger.aggregate([query])
+    truncated = truncate(MAX_LISTED, corrections=rows)
     return CorrectionList(
         [
             CorrectionSummary(
@@ -67,5 +70,6 @@ def list_corrections(ledger: Ledger) -> CorrectionList:
                 ),
             )
             for row in rows
-        ]
+        ],
+        truncated,
     )

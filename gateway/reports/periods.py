@@ -18,6 +18,8 @@ CalendarPeriod = Literal["day", "week", "month"]
 _MINUTE = 60_000
 _MONTH = re.compile(r"\d{4}-\d\d")
 _HOUR = 3_600_000
+EARLIEST_LOCAL = EARLIEST + 24 * _HOUR
+"""West of Greenwich, the first hours of the year 1 have no local date."""
 # A query string turns an unescaped plus into a space.
 _OFFSET = re.compile(r"(?P<sign>[-+ ])(?P<hours>[01][0-9]):?(?P<minutes>00|15|30|45)")
 _PLUS_AS_SPACE = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
@@ -71,7 +73,10 @@ def calendar_period(period: Period, at_millis: int, zone: tzinfo) -> tuple[int, 
     """
     local = local_time(at_millis, zone)
     if period == "hour":
-        start = to_millis(local.replace(minute=0, second=0, microsecond=0))
+        hour = local.replace(minute=0, second=0, microsecond=0)
+        start = to_millis(hour)
+        if local_time(start + _HOUR, zone).minute:  # the clock changes by part of an hour
+            return start, to_millis(hour + timedelta(hours=1))
         return start, start + _HOUR
     first = local.date()
     if period == "day":
@@ -88,10 +93,10 @@ def calendar_period(period: Period, at_millis: int, zone: tzinfo) -> tuple[int, 
 def named_period(unit: str, key: str, zone: tzinfo) -> tuple[int, int]:
     """Return the minute, hour, day, week or month that holds a date or time, or is `YYYY-MM`."""
     moment = _parse_bound(unit, f"{key}-01" if _MONTH.fullmatch(key) else key, zone)
-    if unit == "minute":
-        start = moment - moment % _MINUTE
-        return start, start + _MINUTE
     try:
+        if unit == "minute":  # an old offset can have seconds
+            start = moment - moment % 1000 - local_time(moment, zone).second * 1000
+            return start, start + _MINUTE
         return calendar_period(cast("Period", unit), moment, zone)
     except (OverflowError, ValueError):
         raise BadRequestError(f"`{unit}` is {excerpt(key)}, which is out of range") from None
@@ -113,8 +118,7 @@ def _explicit_range(
 
 def local_time(millis: int, zone: tzinfo) -> datetime:
     """Convert Unix milliseconds to a datetime in `zone`, no earlier than 0001-01-02 UTC."""
-    # West of Greenwich, the first hours of the year 1 have no local date.
-    return from_millis(max(millis, EARLIEST + 24 * _HOUR), zone)
+    return from_millis(max(millis, EARLIEST_LOCAL), zone)
 
 
 def _midnight(day: date, zone: tzinfo) -> int:

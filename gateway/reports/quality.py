@@ -6,9 +6,10 @@ from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest, Measure, Sum
 from gateway.ledger.tables import ANALYTICS, EVENTS
 from gateway.metrics.rejections import RejectionLog, Rejections
+from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
-from gateway.reports.grouping import AT_LEAST_ONE
 from gateway.reports.scope import scope_of
+from gateway.reports.truncation import Truncated, truncate
 
 MAX_ROWS = 1000
 """In each list. Those with the most events come first."""
@@ -40,6 +41,7 @@ class FailureReport(msgspec.Struct):
     """The failed calls of a period."""
 
     failures: list[Failures]
+    truncated: Truncated = ()
 
 
 class DoubtfulCalls(msgspec.Struct):
@@ -74,15 +76,21 @@ class QualityReport(msgspec.Struct):
     """Since this gateway started. Only the tenant filters them."""
     sources: list[Sender]
     """Of all time. Only the tenant filters them."""
+    truncated: Truncated = ()
 
 
 def failure_report(ledger: Ledger, query: FilteredQuery, now: float) -> FailureReport:
     """Group a period's failed calls by model and kind."""
     where = f"{query.condition} AND type = 'InferenceError'"
     keys = _keys("model", "provider", "error_type")
-    failures = Aggregation(EVENTS, scope_of(query, now), _LAST, where, keys, ("events",), MAX_ROWS)
+    failures = Aggregation(
+        EVENTS, scope_of(query, now), _LAST, where, keys, ("events",), MAX_ROWS + 1
+    )
     (rows,) = ledger.aggregate([failures])
-    return FailureReport([Failures(**row | {"last_at": row["last_at"] // 1000}) for row in rows])
+    truncated = truncate(MAX_ROWS, failures=rows)
+    return FailureReport(
+        [Failures(**row | {"last_at": row["last_at"] // 1000}) for row in rows], truncated
+    )
 
 
 def quality_report(
@@ -93,19 +101,23 @@ def quality_report(
     keys, ever = _keys("model", "provider"), EVERYTHING._replace(tenant=query.tenant)
     models, sources, (analytics,) = ledger.aggregate(
         [
-            Aggregation(EVENTS, scope_of(query, now), _DOUBTS, where, keys, ("calls",), MAX_ROWS),
             Aggregation(
-                EVENTS, ever, _LAST, None, _keys("source", "reported_by"), ("events",), MAX_ROWS
+                EVENTS, scope_of(query, now), _DOUBTS, where, keys, ("calls",), MAX_ROWS + 1
+            ),
+            Aggregation(
+                EVENTS, ever, _LAST, None, _keys("source", "reported_by"), ("events",), MAX_ROWS + 1
             ),
             Aggregation(ANALYTICS, ever, _LAST),
         ]
     )
+    truncated = truncate(MAX_ROWS, models=models, sources=sources)
     if analytics["events"]:
         sources.append({"source": "analytics", "reported_by": None, **analytics})
     return QualityReport(
         [DoubtfulCalls(**row) for row in models],
         rejections.read(query.tenant),
         [Sender(**row | {"last_at": row["last_at"] // 1000}) for row in sources],
+        truncated=truncated,
     )
 
 

@@ -1,5 +1,8 @@
 """The spend report, which shows who spent what and what caching saved."""
 
+from collections.abc import Iterator, Mapping
+from typing import Any
+
 import msgspec
 
 from gateway._support.text import csv_text
@@ -8,16 +11,17 @@ from gateway.events.types import HASH_CACHE, SEMANTIC_CACHE
 from gateway.ledger import Ledger
 from gateway.ledger.query import Aggregation, Count, Measure, Row, Scope, Sum
 from gateway.ledger.tables import EVENTS
-from gateway.reports.filters import NOT_ESTIMATED
-from gateway.reports.grouping import (
+from gateway.reports.figures import (
     AT_LEAST_ONE,
     CALLS,
-    FIGURES,
     LARGEST_FIRST,
-    Grouping,
+    REMAINDER,
+    SUMS,
     figures,
-    with_remainder,
+    remainder,
 )
+from gateway.reports.filters import NOT_ESTIMATED, TIME_UNITS
+from gateway.reports.grouping import Grouping
 from gateway.reports.periods import parse_zone
 from gateway.reports.spend_types import (
     Figures,
@@ -27,6 +31,7 @@ from gateway.reports.spend_types import (
     StrategySpend,
     flatten,
 )
+from gateway.reports.time_buckets import narrowed
 
 MAX_ROWS = 10_000
 """The most rows in each list of a report. Those that spent less are summed in a row `other`."""
@@ -36,9 +41,11 @@ _REQUEST = f"({_END} OR {_HIT})"
 _SEMANTIC = f"{_HIT} AND cache_layer = '{SEMANTIC_CACHE}'"
 _HASH = f"{_HIT} AND cache_layer = '{HASH_CACHE}'"
 _COMPACTION = "type = 'CompactionTriggered'"
+_BY_MODEL = {"model_id": "model", "provider": "provider", "purpose": "purpose"}
+_BY_STRATEGY = {"strategy_id": "strategy_id"}
 
 _TOTALS: dict[str, Measure] = {
-    **FIGURES,
+    **SUMS,
     "hits": Count(_HIT),
     "errors": Count("type = 'InferenceError'"),
     "golem_requests": Count(f"{_HIT} OR pipeline_ms IS NOT NULL"),
@@ -69,32 +76,32 @@ _TOTALS: dict[str, Measure] = {
 def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
     """Compute a period's spend and savings, in total and by model, strategy and any grouping."""
     zone, limit = parse_zone(query.tz), query.limit or MAX_ROWS
-    scope = Scope(*query.time_range(zone, now), query.tenant, query.among)
+    asked = Scope(*query.time_range(zone, now), query.tenant, query.among)
+    is_by_time = any(name in TIME_UNITS for name in query.groupings)
+    scope = narrowed(ledger, asked, zone) if is_by_time else asked
     wanted = query.condition
     if query.exclude_estimated:
         wanted += f" AND {NOT_ESTIMATED}"
 
     def breakdown(where: str, **keys: str) -> Aggregation:
-        return Aggregation(
-            EVENTS, scope, FIGURES, f"{wanted} AND {where}", keys, LARGEST_FIRST, limit
-        )
+        return Aggregation(EVENTS, scope, SUMS, f"{wanted} AND {where}", keys, LARGEST_FIRST, limit)
 
-    grouping = Grouping([by for by in (query.group_by, query.then_by) if by], zone, limit)
+    grouping = Grouping(query.groupings, zone, limit)
     (totals,), models, strategies, *grouped = ledger.aggregate(
         [
             Aggregation(EVENTS, scope, _TOTALS, wanted),
-            breakdown(_END, model_id="model", provider="provider", purpose="purpose"),
-            breakdown(_REQUEST, strategy_id="strategy_id"),
-            *grouping.queries(ledger, breakdown(_REQUEST)),
+            breakdown(_END, **_BY_MODEL),
+            breakdown(_REQUEST, **_BY_STRATEGY),
+            *grouping.queries(breakdown(_REQUEST)),
         ]
     )
     calls = totals | {
         "requests": totals["requests"] - totals["hits"],
         "naive": totals["naive"] - totals["hit_savings"],
     }
-    report = _report(scope, totals)
-    report.by_model = [ModelSpend(**figures(row)) for row in with_remainder(models, calls)]
-    report.by_strategy = [StrategySpend(**figures(r)) for r in with_remainder(strategies, totals)]
+    report = _report(asked, totals)
+    report.by_model = [ModelSpend(**row) for row in _completed(models, calls, _BY_MODEL)]
+    report.by_strategy = [StrategySpend(**r) for r in _completed(strategies, totals, _BY_STRATEGY)]
     if grouped:
         report.groups = grouping.groups(grouped, totals)
     return report
@@ -109,9 +116,17 @@ def spend_csv(report: SpendReport, query: SpendQuery) -> str:
         }
         return csv_text([list(totals), list(totals.values())])
     names = Figures.__struct_fields__
-    header = [*filter(None, (query.group_by, query.then_by)), *names]
+    header = [*query.groupings, *names]
     rows = ([*keys, *(getattr(group, n) for n in names)] for keys, group in flatten(report.groups))
     return csv_text([header, *rows])
+
+
+def _completed(rows: list[Row], totals: Row, keys: Mapping[str, str]) -> Iterator[dict[str, Any]]:
+    """Yield the keys and figures of each row, and then of whatever the rows leave out."""
+    for row in rows:
+        yield {key: row[key] for key in keys} | figures(row)
+    if rest := remainder(rows, totals):
+        yield dict.fromkeys(keys, REMAINDER) | figures(rest)
 
 
 def _report(scope: Scope, totals: Row) -> SpendReport:

@@ -23,6 +23,11 @@ class SpendQuery(FilteredQuery, kw_only=True, frozen=True):
     ] = None
     format: Literal["json", "csv"] = "json"
 
+    @property
+    def groupings(self) -> list[str]:
+        """What to group by, the outermost first."""
+        return [name for name in (self.group_by, self.then_by) if name]
+
 
 class Figures(msgspec.Struct, kw_only=True):
     """The requests, tokens and amounts in US dollars of one row of a breakdown."""
@@ -112,4 +117,4 @@ def flatten(groups: list[GroupSpend]) -> Iterator[tuple[tuple[str | None, ...], 
         if group.groups is msgspec.UNSET:
             yield (group.key,), group
         else:
-            yield from (((group.key, inner.key), inner) for inner in group.groups)
+            yield from (((group.key, *keys), inner) for keys, inner in flatten(group.groups))

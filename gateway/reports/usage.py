@@ -5,12 +5,14 @@ from dataclasses import replace
 from datetime import UTC
 from typing import Any
 
+from gateway.errors import BadRequestError
 from gateway.events.analytics import LOOP_STAGES
 from gateway.ledger import Ledger
 from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Row, Scope, TimeBucket
 from gateway.ledger.tables import ANALYTICS
 from gateway.reports import usage_types as types
 from gateway.reports.periods import calendar_period, local_time
+from gateway.reports.truncation import truncate
 
 MAX_DAYS = 10_000
 MAX_ROWS = 200
@@ -47,7 +49,7 @@ def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> t
 
     def top(query: Aggregation, measures: Mapping[str, Measure] = _STEPS) -> Aggregation:
         order = ("count",) if "count" in measures else ("failures", "events")
-        return replace(query, measures=measures, largest_first=order, limit=MAX_ROWS)
+        return replace(query, measures=measures, largest_first=order, limit=MAX_ROWS + 1)
 
     count = {"count": Count()}
     kinds_of_error = ("module", "loop_stage", "error_category", "code")
@@ -55,7 +57,7 @@ def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> t
         ledger.aggregate(
             [
                 by(),
-                Aggregation(ANALYTICS, scope, _DAILY, keys={"day": _DAY}, limit=MAX_DAYS),
+                Aggregation(ANALYTICS, scope, _DAILY, keys={"day": _DAY}, limit=MAX_DAYS + 1),
                 by("module"),
                 by("module", "loop_stage"),
                 by("loop_stage", where=_CHAT),
@@ -65,6 +67,11 @@ def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> t
                 top(by("failed_provider", "fallback_provider", where="is_fallback"), count),
             ]
         )
+    )
+    if len(days) > MAX_DAYS:
+        raise BadRequestError(f"over {MAX_DAYS:,} days have events: choose a shorter range")
+    truncated = truncate(
+        MAX_ROWS, always_on=always_on, sessions=sessions, errors=errors, fallbacks=fallbacks
     )
     for day in days:
         day["day"] = local_time(day["day"], UTC).date().isoformat()
@@ -85,6 +92,7 @@ def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> t
         sessions=[types.SessionSteps(**_steps(row)) for row in sessions],
         errors=[types.Errors(**row) for row in errors],
         fallbacks=[types.Fallbacks(**row) for row in fallbacks],
+        truncated=truncated,
     )
 
 

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from gateway.reports.periods import RangeQuery
+from gateway.reports.truncation import Truncated
 
 
 class UsageReportQuery(RangeQuery, kw_only=True, frozen=True):
@@ -105,3 +106,4 @@ class UsageReport(msgspec.Struct, kw_only=True):
     sessions: list[SessionSteps]
     errors: list[Errors]
     fallbacks: list[Fallbacks]
+    truncated: Truncated = ()

@@ -37,6 +37,7 @@ _ENGINE_SETTINGS: dict[str, dict[str, Any]] = {
     "Distributed": {
         "distributed_foreground_insert": 1,
         "insert_quorum": "auto",
+        "prefer_global_in_and_join": 1,  # a report's largest groups are those of all the shards
         "skip_unavailable_shards": 0,  # a report without one shard would be silently wrong
     },
     # In ClickHouse Cloud, a read may reach a server that has not yet seen the last write.

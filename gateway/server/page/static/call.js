@@ -36,12 +36,18 @@ byId("close").addEventListener("click", close);
 dialog.addEventListener("click", (event) => event.target === dialog && close());
 dialog.addEventListener("close", () => one("call") && !byId("board").hidden && !dialog.open && close());
 
+/** An import can put more calls in one millisecond than a page holds. */
+async function findCall(id, query, signal) {
+  const { calls, next_cursor: cursor } = await get("v1/analytics/calls", query, signal);
+  return calls.find((call) => idOf(call) === id) ?? (cursor && findCall(id, { ...query, cursor }, signal));
+}
+
 /** Shows the call that the address names, or closes the dialog if it names none. */
 export async function showCall(signal) {
   const id = one("call"), at = Date.parse(one("call_at")), tenant = one("call_tenant");
   if (!id || !Number.isFinite(at)) return dialog.close();
   const query = { tenant, ...boundsOf({ start: at, end: at + 1 }), event_id: /^~\d+$/.test(id) ? "" : id, limit: 1000 };
-  const call = (await get("v1/analytics/calls", query, signal)).calls.find((found) => idOf(found) === id);
+  const call = await findCall(id, query, signal);
   fill(byId("call-title"), [named(call?.model ?? "Call")]);
   fill(byId("call-facts"), call ? sections(call) : [quiet("The ledger no longer has this call. It may have been voided or merged.")]);
   if (!dialog.open) dialog.showModal();

@@ -2,7 +2,7 @@
 
 import { among, go, href, one, only } from "./address.js";
 import { addressOf } from "./call.js";
-import { card, csvOf, nameOf, table } from "./card.js";
+import { card, csvOf, leftOut, nameOf, table } from "./card.js";
 import { element, link, named, options, quiet } from "./dom.js";
 import { ago, count, millis, moment, usd } from "./format.js";
 
@@ -59,7 +59,7 @@ export const dearest = card("dearest", "Dearest calls", async (reports) => {
 });
 
 export const failures = card("failures", "Failures", async (reports) => {
-  const { failures: rows } = await reports.ask("failures");
+  const report = await reports.ask("failures"), rows = report.failures;
   const label = (_, { model, provider, error_type }) =>
     link(href({ view: "calls", status: "error", ...only({ model, provider, error_type }) }), nameOf(model));
   const columns = [
@@ -69,7 +69,8 @@ export const failures = card("failures", "Failures", async (reports) => {
     { title: "Latest", field: "last_at", kind: "number quiet wide", show: (time) => ago(reports.now - time * 1000) },
     { title: "Calls", field: "events", kind: "number", show: count },
   ];
-  return { note: "by model and kind", body: [rows.length ? table(columns, rows) : quiet("No call failed in this period.")], csv: csvOf(rows) };
+  const list = rows.length ? table(columns, rows) : quiet("No call failed in this period.");
+  return { note: "by model and kind", body: [list, ...leftOut(report, "failures")], csv: csvOf(rows) };
 });
 
 export const latestFailures = card("latest-failures", "Latest failures", async (reports) => {

@@ -1,7 +1,7 @@
 // A panel is a `node` and a `load(reports)` that fills it. Most are cards, and most cards hold a table.
 
 import { downloadCsv } from "./csv.js";
-import { element, fill, link, named } from "./dom.js";
+import { element, fill, link, named, quiet } from "./dom.js";
 
 /** `draw` returns the card's `body`, a `note` and the rows of its `csv`, or null to hide the card. */
 export function card(id, title, draw, { tools = [], ...traits } = {}) {
@@ -32,6 +32,10 @@ export function table(columns, rows) {
   const parts = [element("thead", {}, element("tr", {}, ...columns.map(head))), element("tbody", {}, ...lines)];
   return element("div", { className: "scrolls" }, element("table", {}, ...parts));
 }
+
+/** Returns a line that says so if the gateway cut one of a report's lists, and else no lines. */
+export const leftOut = (report, list) =>
+  report.truncated.includes(list) ? [quiet("There are too many to list, so those with the fewest calls are left out.")] : [];
 
 /** Returns every field of the records as rows under a header. */
 export function csvOf(records) {

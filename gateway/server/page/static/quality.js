@@ -1,7 +1,7 @@
 // How far the figures can be trusted: doubtful costs and what mends them, rejected events, and silent sources.
 
 import { href, only } from "./address.js";
-import { card, csvOf, nameOf, table } from "./card.js";
+import { card, csvOf, leftOut, nameOf, table } from "./card.js";
 import { element, link, named, quiet } from "./dom.js";
 import { ago, count } from "./format.js";
 
@@ -49,16 +49,17 @@ function usageMend({ provider }) {
 
 function doubts(id, title, field, note, filter, mend) {
   return card(id, title, async (reports) => {
-    const rows = (await reports.ask("quality")).models.filter((row) => row[field]).sort((a, b) => b[field] - a[field]);
+    const report = await reports.ask("quality"), cut = leftOut(report, "models");
+    const rows = report.models.filter((row) => row[field]).sort((a, b) => b[field] - a[field]);
     const entry = (row) => {
       const calls = href({ view: "calls", ...only({ model: row.model, provider: row.provider, ...filter }) });
       const name = element("p", { className: "subject" }, link(calls, nameOf(row.model)), element("small", {}, named(row.provider ?? "")));
       const size = quiet(`${count(row[field])} ${row[field] === 1 ? "call" : "calls"}`);
       return element("li", {}, element("div", {}, name, size), element("div", {}, ...mend(row)));
     };
-    if (!rows.length) return { body: [quiet("None in this period.")] };
+    if (!rows.length) return { body: cut.length ? cut : [quiet("None in this period.")] };
     const more = rows.length > MAX_MODELS ? [quiet(`The CSV has ${count(rows.length - MAX_MODELS)} more.`)] : [];
-    return { note, body: [element("ul", { className: "doubts" }, ...rows.slice(0, MAX_MODELS).map(entry)), ...more], csv: csvOf(rows) };
+    return { note, body: [element("ul", { className: "doubts" }, ...rows.slice(0, MAX_MODELS).map(entry)), ...more, ...cut], csv: csvOf(rows) };
   });
 }
 
@@ -72,12 +73,12 @@ const rejected = card("rejected", "Rejected events", async (reports) => {
 });
 
 const sources = card("sources", "Sources", async (reports) => {
-  const rows = (await reports.ask("quality")).sources;
+  const report = await reports.ask("quality"), rows = report.sources;
   // analytics.v2 events are not calls, so there is nothing to filter.
   const label = (source) => (source === "analytics" ? source : link(href({ view: "calls", ...only({ source }) }), nameOf(source)));
   const reporter = rows.some((row) => row.reported_by) ? [{ title: "Reporter", field: "reported_by", kind: "text" }] : [];
   const columns = [{ title: "Source", field: "source", show: label }, ...reporter, latest("Last heard", reports), events];
-  return { note: "of all time", body: [rows.length ? table(columns, rows) : quiet("None yet.")], csv: csvOf(rows) };
+  return { note: "of all time", body: [rows.length ? table(columns, rows) : quiet("None yet."), ...leftOut(report, "sources")], csv: csvOf(rows) };
 });
 
 export const quality = [

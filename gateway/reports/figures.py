@@ -1,0 +1,54 @@
+"""The figures that every row of the spend report has, and the remainder of a list of rows."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from gateway.events.money import to_usd
+from gateway.ledger.query import Measure, Row, Sum
+
+CALLS = "coalesce(request_count, 1)"  # a row may total many calls, or an unknown number of them
+AT_LEAST_ONE = f"greatest({CALLS}, 1)"
+
+
+class _Figure(NamedTuple):
+    value: Callable[[Row], float]
+    sums: Mapping[str, Measure] = {}
+    """What it needs from the ledger that no other figure asks for. Each must add up over rows."""
+
+
+_FIGURES = {
+    # Ends and cache hits, and no other events, have a naive cost.
+    "requests": _Figure(
+        lambda row: row["requests"], {"requests": Sum(CALLS, "naive_cost_nanos IS NOT NULL")}
+    ),
+    "input_tokens": _Figure(lambda row: row["input"], {"input": Sum("input_tokens")}),
+    "output_tokens": _Figure(lambda row: row["output"], {"output": Sum("output_tokens")}),
+    "spend_usdc": _Figure(
+        lambda row: to_usd(row["spend"]), {"spend": Sum("cost_nanos + spread_nanos")}
+    ),
+    "cost_usdc": _Figure(lambda row: to_usd(row["cost"]), {"cost": Sum("cost_nanos")}),
+    "spread_usdc": _Figure(lambda row: to_usd(row["spend"] - row["cost"])),
+    "naive_cost_usdc": _Figure(
+        lambda row: to_usd(row["naive"]), {"naive": Sum("naive_cost_nanos")}
+    ),
+    "saved_usdc": _Figure(lambda row: to_usd(row["naive"] - row["spend"])),
+}
+"""How each field of `Figures` is worked out."""
+
+SUMS = {name: measure for figure in _FIGURES.values() for name, measure in figure.sums.items()}
+LARGEST_FIRST = ("spend", "requests")
+REMAINDER = "other"
+
+
+def figures(row: Row) -> dict[str, Any]:
+    """Return the fields of `Figures`, given a row of `SUMS`."""
+    return {field: figure.value(row) for field, figure in _FIGURES.items()}
+
+
+def remainder(rows: Iterable[Row], totals: Row) -> Row | None:
+    """Return the sums of whatever the rows leave out of the totals, or None if that is nothing."""
+    rest = {name: totals[name] for name in SUMS}
+    for row in rows:
+        for name in SUMS:
+            rest[name] -= row[name]
+    return rest if any(rest.values()) else None
