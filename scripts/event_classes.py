@@ -12,6 +12,7 @@ from google.protobuf.descriptor_pb2 import (
 HEAD = '''\
 """The event classes. `make generate` writes this file from the proto, so change that instead."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -57,7 +58,12 @@ def _class_lines(message: DescriptorProto, summary: str, notes: Sequence[str]) -
         yield from _wrapped(f"{field.name}: {note}", 8, 12)
     yield '    """' + ("\n" if fields else "")
     for field, _ in fields:
-        yield f"    {field.name}: {HINTS[field.type]} | None = None"
+        yield f"    {field.name}: {_hint(field)} | None = None"
+
+
+def _hint(field: FieldDescriptorProto) -> str:
+    hint = HINTS[field.type]
+    return f"Sequence[{hint}]" if field.label == field.LABEL_REPEATED else hint
 
 
 def _is_payload(field: FieldDescriptorProto) -> bool:

@@ -17,7 +17,13 @@ Mask: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = NDArray[Any]
 
 TYPE_CODE = {cls: code for code, cls in enumerate(ALL_TYPES)}
-ARROW_TYPE = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+ARROW_TYPE = {
+    str: pa.string(),
+    int: pa.int64(),
+    float: pa.float64(),
+    bool: pa.bool_(),
+    list: pa.list_(pa.string()),
+}
 _ENCODE_NULLS = pc.DictionaryEncodeOptions("encode")
 _DENSE_CODES = 4096  # Up to this many codes, marking a table is quicker than sorting.
 

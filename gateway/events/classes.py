@@ -1,5 +1,6 @@
 """The event classes. `make generate` writes this file from the proto, so change that instead."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
@@ -165,6 +166,18 @@ class InferenceEnd(GolemEvent, kw_only=True, frozen=True):
         output_audio_seconds: Audio output that is charged by its length.
         request_count: Set if the event is a total of many calls, such as a day's: how many, or 0 if
             that is not known.
+        tools_hash: A hash of the request's tools. Any text will do that is equal whenever they are.
+        system_hash: A hash of the system prompt.
+        settings_hash: A hash of the settings that the cache depends on, such as the tool choice and
+            reasoning effort.
+        message_hashes: A hash of each message, in order, without its cache markers. They are
+            compared and never stored. If there are over 10,000, the call is diagnosed without them.
+        provider_cache_miss: The provider's own reason for a cache miss, as it gave it, such as
+            "system_changed".
+        cache_breakpoints: The blocks that the request asks to have cached, such as "3,41". Tools,
+            system blocks and the messages' blocks are numbered together, from 1.
+        preamble_share: The share of the prompt that the tools and the system prompt make up, from 0
+            to 1.
     """
 
     model: str | None = None
@@ -232,6 +245,13 @@ class InferenceEnd(GolemEvent, kw_only=True, frozen=True):
     input_audio_seconds: float | None = None
     output_audio_seconds: float | None = None
     request_count: Int64 | None = None
+    tools_hash: str | None = None
+    system_hash: str | None = None
+    settings_hash: str | None = None
+    message_hashes: Sequence[str] | None = None
+    provider_cache_miss: str | None = None
+    cache_breakpoints: str | None = None
+    preamble_share: float | None = None
 
 
 class CacheHit(GolemEvent, kw_only=True, frozen=True):

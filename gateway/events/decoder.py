@@ -18,7 +18,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from gateway.errors import BadRequestError
 from gateway.events import wire_schemas
-from gateway.events.batch import TYPE_CODE, Column, EventBatch, present
+from gateway.events.batch import ARROW_TYPE, TYPE_CODE, Column, EventBatch, present
 from gateway.events.classes import GolemEvent
 from gateway.events.protobuf import from_message
 from gateway.events.schema import ONEOF_NAME
@@ -159,8 +159,16 @@ def _explain_bare_events(batch: EventBatch, request: bytes) -> EventBatch:
 
 def _filled_columns(messages: pa.StructArray) -> dict[str, Column]:
     rows = len(messages)
-    pairs = zip(messages.type.names, messages.flatten(), strict=True)
+    pairs = zip(messages.type.names, map(_null_if_empty, messages.flatten()), strict=True)
     return {name: column for name, column in pairs if column.null_count < rows}
+
+
+def _null_if_empty(column: Column) -> Column:
+    """Return the column without empty lists, which protobuf cannot tell from absent ones."""
+    if not isinstance(column, pa.ListArray):
+        return column
+    lists = pc.if_else(pc.equal(pc.list_value_length(column), 0), None, column)
+    return lists.cast(ARROW_TYPE[list])
 
 
 def _decode_one(data: bytes) -> GolemEvent:

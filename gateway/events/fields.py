@@ -28,6 +28,7 @@ class Values(NamedTuple):
 
 NAME = Values(str, "few_texts")
 ID = Values(str, "text")
+TEXTS = Values(list, "text")
 FLAG = Values(bool, "bool")
 INTEGER = Values(int, "int64")
 TOKENS = Values(int, "int64", Range(0, 10**10))
@@ -40,7 +41,7 @@ DECIMAL = Values(float, "float64", Range(0, 10**9))
 # Seven digits are plenty for a duration, at half the disk.
 MILLIS = Values(float, "float32", Range(0, 7 * 86_400_000))
 # A cosine computed in single precision can come out slightly over one.
-SIMILARITY = Values(float, "float32", Range(0, 1.001))
+FRACTION = Values(float, "float32", Range(0, 1.001))
 
 
 class Field(NamedTuple):
@@ -179,10 +180,25 @@ TABLE = (
     Field("l6_ms", MILLIS),
     Field("l7_ms", MILLIS),
     Field("l8_ms", MILLIS),
-    Field("similarity", SIMILARITY),
+    Field("similarity", FRACTION),
     Field("estimated", FLAG),
     Field("stale", FLAG),
     Field("thread_id", ID, dimension="thread", is_owner=True, is_personal=True),
+    Field("cache_miss", NAME, dimension="cache_miss"),
+    Field("cache_miss_evidence", NAME),
+    Field("cache_miss_at", NAME),
+    Field("cache_missed_tokens", TOKENS),
+    Field("cache_waste_usd", USD),
+    Field("cache_idle_ms", INTEGER),
+    Field("provider_cache_miss", NAME, is_personal=True),
+    Field("tools_hash", ID, is_personal=True),
+    Field("system_hash", ID, is_personal=True),
+    Field("settings_hash", ID, is_personal=True),
+    Field("cache_breakpoints", ID, is_personal=True),
+    Field("preamble_share", FRACTION),
+    Field("message_hashes", TEXTS, is_stored=False),
+    Field("history_digest", ID, is_exported=False),
+    Field("diagnosed_at", INTEGER, is_exported=False),
 )
 
 DIMENSIONS = {field.dimension: field for field in TABLE if field.dimension}

@@ -166,9 +166,18 @@ def _convert(members: dict[str, Any], cls: type[GolemEvent]) -> GolemEvent:
     for name in PERSONAL_IDS:
         if name in members and not isinstance(members[name], str):
             members[name] = str(members[name]) if type(members[name]) is int else None
+    if "message_hashes" in members:
+        members["message_hashes"] = _as_texts(members["message_hashes"])
     try:
         return msgspec.convert(members, cls, strict=False)
     except msgspec.ValidationError as error:
         found = _FIELD_ERROR.fullmatch(str(error))
         cause = f"{found['field']}: {found['cause']}" if found else str(error)
         return Unreadable(problem=cause.replace(" | null", "").replace("Expected", "expected"))
+
+
+def _as_texts(value: object) -> list[str] | None:
+    """Return a list of texts or integers as texts. Any other shape is dropped, not rejected."""
+    if isinstance(value, list) and set(map(type, value)) <= {str, int}:
+        return list(map(str, value))
+    return None

@@ -36,7 +36,10 @@ def from_message(message: pb.GolemEvent) -> GolemEvent:
     oneof = message.WhichOneof("payload")
     if oneof is None:
         return OtherEvent(**values)
-    payload = {field.name: value for field, value in values.pop(oneof).ListFields()}
+    payload = {
+        field.name: list(value) if field.is_repeated else value
+        for field, value in values.pop(oneof).ListFields()
+    }
     return _TYPE_BY_ONEOF[oneof](**values, **payload)
 
 

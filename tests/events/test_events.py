@@ -31,10 +31,10 @@ def test_the_proto_and_the_class_have_the_same_optional_fields(cls):
     assert tuple(f.name for f in fields) == ENVELOPE
     fields += envelope.fields_by_name[ONEOF_NAME[cls]].message_type.fields
     kinds = {1: float, 3: int, 8: bool, 9: str}
-    assert {f.name: kinds[f.type] for f in fields} == {
+    assert {f.name: list if f.is_repeated else kinds[f.type] for f in fields} == {
         name: FIELDS[name].kind for name in cls.__struct_fields__
     }
-    assert all(f.has_presence for f in fields)
+    assert all(f.has_presence or f.is_repeated for f in fields)
 
 
 @given(st.lists(any_events, min_size=1, max_size=12))

@@ -17,6 +17,7 @@ _CHOICES = {
     "failed_provider": ["north", "south"],
     "fallback_provider": ["east"],
 }
+_TEXTS = st.lists(st.text(max_size=4), min_size=1, max_size=3)
 
 
 def _valid(name):
@@ -30,12 +31,15 @@ def _valid(name):
         return on_edges | st.floats(max(limits.low, -10), min(limits.high, 10**5))
     if kind is bool:
         return st.booleans()
+    if kind is list:
+        return _TEXTS
     return st.sampled_from(_CHOICES[name]) if name in _CHOICES else st.text(max_size=8)
 
 
 def _any(name):
     whole = st.integers(-(2**63), 2**63 - 1)
-    return {int: whole, float: st.floats(), bool: st.booleans(), str: st.text()}[FIELDS[name].kind]
+    kinds = {int: whole, float: st.floats(), bool: st.booleans(), str: st.text(), list: _TEXTS}
+    return kinds[FIELDS[name].kind]
 
 
 def _events(values):

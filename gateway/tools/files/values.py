@@ -1,5 +1,6 @@
 """Turns a row's values into an event, in the way that its file writes numbers and dates."""
 
+import re
 from collections.abc import Mapping
 from datetime import UTC, tzinfo
 from decimal import Decimal
@@ -93,6 +94,8 @@ class ValueStyle:
             return None
         if field == "timestamp":
             return self._dates.millis(text)
+        if kind is list:
+            return re.findall(r"""[^\s,;"'\[\]]+""", text)
         if kind is bool:
             return _TRUTHS.get(text.lower(), text)
         return text if kind is str else self._numbers.plain(text)
