@@ -37,8 +37,7 @@ def repair(data_dir: DataDir = None, config: ConfigFile = None) -> None:
     """
     from gateway.ledger.embedded.repair import repair_journal
 
-    losses = repair_journal(_folder(config, data_dir))
-    print("\n".join(losses) or "The journal is whole; nothing was changed.")
+    print("\n".join(repair_journal(_folder(config, data_dir))))
 
 
 def _folder(config: Path | None, data_dir: Path | None) -> Path:

@@ -2,7 +2,6 @@
 
 import io
 import tempfile
-import zlib
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,8 @@ from gateway.events.batch import EventBatch
 from gateway.events.decoder import BatchDecoder, count_events
 from gateway.events.protobuf import to_message
 from gateway.ledger.embedded.folder import DamageError
-from gateway.ledger.embedded.wal import encode_record, intact_records, recover_segment
+from gateway.ledger.embedded.records import RecordFormat, encode_commit
+from gateway.ledger.embedded.wal import SegmentFile, recover_segment
 from gateway.ledger.tables import event_rows
 from gateway.metrics.collector import MetricsCollector
 from gateway.pipeline.matching.span_tree import SpanTree
@@ -32,10 +32,13 @@ from tests.harness import NOW
 REFUSALS = (BadRequestError, TooLargeError)
 _DECODER, _PRICER = BatchDecoder(), Pricer()
 _OTLP = OtlpReceiver(None, None, SpanTree(), MetricsCollector().store)
-RECORDS = [
-    encode_record({"events": event_rows(prepare(batch, _PRICER, NOW).batch)})
+_MARKER = bytes.fromhex("9d41c2a7035be8f6")
+_PAYLOADS = [
+    encode_commit({"events": event_rows(prepare(batch, _PRICER, NOW).batch)})
     for batch in (EventBatch.from_events([InferenceEnd(event_id=i)]) for i in "abc")
 ]
+_SIZE = RecordFormat.overhead + len(_PAYLOADS[0])
+RECORDS = [RecordFormat(_MARKER).encode(p, n * _SIZE) for n, p in enumerate(_PAYLOADS)]
 
 
 def _prepare(batch):
@@ -82,21 +85,20 @@ def files(data):
 
 
 def journal(data):
-    intact = list(intact_records(data))
-    for record in intact:
-        assert zlib.crc32(record[12:]).to_bytes(4, "little") == record[8:12]
-    if not set(intact) <= set(RECORDS):
+    intact = list(map(bytes, RecordFormat(_MARKER).salvage(data)))
+    if not set(intact) <= set(_PAYLOADS):
         return  # the fuzzer has forged a checksum, which damage does not do
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "000000000001.log")
-        path.write_bytes(data)
+        file = SegmentFile(1, Path(folder, "segment.log"), _MARKER)
+        file.path.write_bytes(data)
         try:
-            commits = list(recover_segment(path, is_last=True))
+            payloads = recover_segment(file, is_last=True)
         except DamageError:
-            assert path.read_bytes() == data
+            assert file.path.read_bytes() == data
         else:
-            assert list(map(encode_record, commits)) == intact
-            assert path.read_bytes() == b"".join(intact)
+            assert payloads == intact[: len(payloads)]
+            assert len(intact) <= len(payloads) + 1
+            assert file.path.read_bytes() == data[: len(payloads) * _SIZE]
 
 
 TARGETS = {

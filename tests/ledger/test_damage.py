@@ -2,11 +2,13 @@
 
 import random
 import shutil
+from contextlib import closing
 
 import pytest
 
 from gateway.errors import StartupError, StorageError
 from gateway.ledger.embedded import EmbeddedLedger
+from gateway.ledger.embedded.repair import repair_journal
 from gateway.ledger.embedded.undo import UndoFile
 from gateway.ledger.query import Scope
 from gateway.ledger.tables import EVENTS
@@ -120,3 +122,56 @@ def test_a_kill_within_a_checkpoints_write_is_undone(crashed, tmp_path, monkeypa
     with pytest.raises(StartupError, match="checksum"):
         count(bare)
     assert count(killed) == 30_050
+
+
+def test_several_damaged_records_at_the_end_are_not_taken_for_a_torn_write(crashed):
+    size = journal(crashed).stat().st_size // 5
+    for record in range(1, 5):
+        flip(journal(crashed), record * size + 100)
+    with pytest.raises(StartupError, match="bardo-gateway repair"):
+        count(crashed)
+    assert f"{4 * size:,} of {5 * size:,} bytes are lost" in repair_journal(crashed)[0]
+    assert count(crashed) == 30_010
+
+
+def replace_with_a_copy(folder):
+    shutil.copytree(folder.rename(folder.with_name("moved")), folder)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("remove", [shutil.rmtree, replace_with_a_copy])
+@pytest.mark.parametrize(("ids", "segment_rows"), [("b", 100), ("a", 100), ("b", 1)])
+def test_a_ledger_whose_folder_is_gone_refuses_writes_and_leaves_its_place_alone(
+    tmp_path, remove, ids, segment_rows
+):
+    with closing(EmbeddedLedger(folder := tmp_path / "data", segment_rows)) as ledger:
+        ledger.append(EVENTS, rows("a"))
+        remove(folder)
+        before = contents(folder)
+        with pytest.raises(StorageError, match="deleted, moved or replaced"):
+            ledger.append(EVENTS, rows(ids))
+        assert "restart" in ledger.problem()
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    "remove", [lambda data: journal(data).unlink(), lambda data: shutil.rmtree(data / "journal")]
+)
+def test_a_clean_stop_saves_the_events_of_a_journal_that_was_deleted(tmp_path, remove):
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        ledger.append(EVENTS, rows("ab"))
+        remove(tmp_path)
+        with pytest.raises(StorageError, match="journal file was deleted"):
+            ledger.append(EVENTS, rows("c"))
+    assert count(tmp_path) == 2
+
+
+def test_a_deleted_database_is_found_by_the_next_check(tmp_path):
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        (tmp_path / "ledger.duckdb").unlink()
+        ledger.check()
+        with pytest.raises(StorageError, match="database was deleted"):
+            ledger.append(EVENTS, rows("a"))

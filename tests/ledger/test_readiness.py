@@ -1,5 +1,9 @@
 """A running gateway whose ledger cannot do its work says so on both ports."""
 
+import shutil
+
+import grpc
+import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from gateway import InferenceEnd
@@ -34,3 +38,13 @@ def test_a_loader_without_memory_turns_readiness_off_until_it_recovers(
     assert gateway.http.get("/readyz").status_code == 200
     assert len(list(gateway.data_dir.glob("journal/*.log"))) == 1
     assert stored_ids(gateway) == {"a": 1, "b": 1}
+
+
+def test_a_gateway_whose_folder_is_deleted_is_not_ready_and_tells_senders_to_retry(gateway):
+    gateway.publish(InferenceEnd(event_id="a"))
+    shutil.rmtree(gateway.data_dir)
+    wait_for(lambda: not is_serving(gateway))
+    assert "deleted, moved or replaced" in gateway.http.get("/readyz").text
+    with pytest.raises(grpc.RpcError) as refusal:
+        gateway.publish(InferenceEnd(event_id="b"))
+    assert refusal.value.code() == grpc.StatusCode.UNAVAILABLE

@@ -14,13 +14,12 @@ from benchmarks.workload import publish_requests, trace_requests
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.events.protobuf import to_message
-from gateway.ledger.embedded.wal import encode_record, intact_records
 from gateway.tools.files.mapping import RowMapper
 from gateway.tools.files.reader import EventFile
 from gateway.tools.files.values import FileOptions
 from tests.harness.gateways import InProcess
 from tests.harness.recordings import metered, streams
-from tests.ledger.test_embedded import rows
+from tests.ledger.test_journal import FORMATS, PAYLOADS, encoded
 from tests.receivers.test_analytics_v2_and_atlasburn import event as analytics_event
 from tests.receivers.test_otlp import CALL, span
 
@@ -186,9 +185,8 @@ def test_any_file_gives_rows_or_one_clear_error(content):
             assert isinstance(item, Unreadable | tuple) or to_message(item).ByteSize()
 
 
-RECORDS = [encode_record({"events": rows([n])}) for n in range(3)]
-
-
-@given(spliced(b"".join(RECORDS)))
-def test_a_damaged_journal_gives_only_whole_records(data):
-    assert set(intact_records(data)) <= set(RECORDS)
+@pytest.mark.parametrize("records", FORMATS)
+@given(st.data())
+def test_a_damaged_journal_gives_only_whole_records(records, data):
+    damaged = data.draw(spliced(bytes(encoded(records, PAYLOADS[:3]))))
+    assert set(map(bytes, records.salvage(damaged))) <= set(PAYLOADS)

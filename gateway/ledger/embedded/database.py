@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import duckdb
@@ -10,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway._support.disk import sync_path
-from gateway.ledger.embedded.migrations import migrate, read_state
+from gateway.errors import StartupError
+from gateway.ledger.embedded.folder import PinnedFile
+from gateway.ledger.embedded.migrations import FORMAT_VERSION, migrate, read_state
 from gateway.ledger.embedded.segment import Segment, rows_of
 from gateway.ledger.embedded.snapshot import Snapshot, ends_entries, within_range_of
 from gateway.ledger.embedded.undo import UndoFile
@@ -45,6 +47,7 @@ class Database:
             self._connection = opened.enter_context(self._connect())
             version = read_state(self._connection, "format_version")
             migrate(self._connection, version, lambda: self._undo.save(self._connection))
+            self.file = PinnedFile(path, path.stat(), "database")
             opened.pop_all()
 
     @staticmethod
@@ -103,6 +106,7 @@ class Database:
 
     def delete_before(self, table: Table, millis: int) -> int:
         """Delete the table's rows whose timestamps are before `millis`, and return how many."""
+        self.file.verify()
         with self.write_lock, self._cursor() as cursor:
             self._undo.save(cursor)
             cursor.execute(f"DELETE FROM {table.name} WHERE timestamp < ?", [millis])
@@ -171,6 +175,17 @@ class Database:
                 with self._connection.cursor() as cursor:
                     cursor.execute(f"SET memory_limit = '{wanted}'")
                 self._memory = wanted
+
+
+def peek_state(path: Path) -> tuple[int, int]:
+    """Return a closed database's format and its last loaded segment, without migrating it."""
+    with closing(UndoFile(path)) as undo:
+        undo.restore()
+    with duckdb.connect(path, read_only=True, config=_SETTINGS) as connection:
+        version = read_state(connection, "format_version")
+        if version > FORMAT_VERSION:
+            raise StartupError(f"the ledger has the newer format {version}: upgrade bardo-gateway")
+        return version, read_state(connection, "loaded_segment")
 
 
 def _delete_corrected(cursor: duckdb.DuckDBPyConnection, segment: Segment) -> None:

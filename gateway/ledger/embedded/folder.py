@@ -23,6 +23,28 @@ class DamageError(StartupError):
         super().__init__(f"{what}. {remedy}")
 
 
+class FileGoneError(OSError):
+    """An error that says that a file which the ledger has open is no longer in the data folder."""
+
+
+class PinnedFile:
+    """The path of an open file, at which a restart must find that very file."""
+
+    def __init__(self, path: Path, found: os.stat_result, name: str) -> None:
+        self._path = path.absolute()
+        self._found = found
+        self._name = name
+
+    def verify(self, least_size: int = 0) -> None:
+        """Raise `FileGoneError` if the path leads elsewhere. It costs one system call."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            now = self._path.stat()
+            if os.path.samestat(now, self._found) and now.st_size >= least_size:
+                return
+        # Senders read this, so it must not give the path, which has the journal's marker in it.
+        raise FileGoneError(f"the ledger's {self._name} was deleted, moved or replaced")
+
+
 class FolderLock:
     """An exclusive lock on a data folder, which is created if it is missing.
 

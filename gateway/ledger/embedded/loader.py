@@ -13,9 +13,9 @@ from gateway._support.logs import fields
 from gateway._support.worker import IDLE_SECONDS, Worker
 from gateway.errors import OverloadedError, StorageError
 from gateway.ledger.embedded.database import Database
-from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK
+from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK, DamageError
 from gateway.ledger.embedded.segment import Segment
-from gateway.ledger.embedded.wal import segment_numbers, segment_path
+from gateway.ledger.embedded.wal import segment_files
 
 log = logging.getLogger(__name__)
 
@@ -93,19 +93,19 @@ class Loader:
 
     def _load(self, segment: Segment) -> str | None:
         """Load a segment and delete its file, and return what went wrong, if anything did."""
-        journal = self._folder / JOURNAL_FOLDER
         try:
+            files = segment_files(self._folder / JOURNAL_FOLDER).values()
+            paths = [file.path for file in files if file.number <= segment.number]
             # A write that fails makes DuckDB fail reads too, so do not try one without room.
-            path = segment_path(journal, segment.number)
-            size = path.stat().st_size if path.exists() else 0  # a crashed load may have deleted it
-            if shutil.disk_usage(self._folder).free < size + _SPARE_BYTES:
+            needed = sum(path.stat().st_size for path in paths) + _SPARE_BYTES
+            if shutil.disk_usage(self._folder).free < needed:
                 return "the ledger's disk is nearly full: free some space, or grow it"
+            self._database.file.verify()  # another ledger's folder may be in this one's place
             with locked(self._folder / MAINTENANCE_LOCK):
                 self._database.load(segment)
-                for number in segment_numbers(journal):
-                    if number <= segment.number:
-                        segment_path(journal, number).unlink()
-        except (duckdb.Error, OSError) as error:
+                for path in paths:
+                    path.unlink()
+        except (duckdb.Error, OSError, DamageError) as error:
             log.error("cannot move the journal into the database", extra=fields(error=error))
             return "cannot write to the ledger's database; the log says why"
         return None

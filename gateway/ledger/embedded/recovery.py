@@ -12,20 +12,16 @@ from gateway.ledger.embedded.folder import (
     RESTORE,
     DamageError,
 )
+from gateway.ledger.embedded.records import decode_commit
 from gateway.ledger.embedded.segment import Segment
-from gateway.ledger.embedded.wal import (
-    SegmentWriter,
-    recover_segment,
-    segment_numbers,
-    segment_path,
-)
+from gateway.ledger.embedded.wal import SegmentWriter, recover_segment, segment_files
 
 
 def open_database(folder: Path) -> Database:
     """Open the folder's database, first creating it and the journal if the folder is new."""
     path, journal = folder / DATABASE_FILE, folder / JOURNAL_FOLDER
     if not path.exists():
-        if any(n > 1 or segment_path(journal, n).stat().st_size for n in segment_numbers(journal)):
+        if any(n > 1 or file.path.stat().st_size for n, file in segment_files(journal).items()):
             raise DamageError(f"{path} is missing, though the folder has a journal", RESTORE)
         # The journal comes first, so that a database without one always means a loss.
         journal.mkdir(mode=0o700, exist_ok=True)
@@ -46,7 +42,7 @@ def unreadable(folder: Path, error: Exception) -> DamageError:
 
 def missing_segments(journal: Path, loaded: int) -> list[int]:
     """Return the numbers of the segments after `loaded` that should have a file and do not."""
-    found = segment_numbers(journal)
+    found = segment_files(journal)
     # The segment after the last loaded one always exists, even if it is empty.
     first = loaded + 1
     last = max([first, *found])
@@ -60,11 +56,11 @@ def recover_journal(journal: Path, loaded: int) -> list[Segment]:
     """
     missing = missing_segments(journal, loaded)
     if missing:
-        path = segment_path(journal, missing[0])
-        raise DamageError(f"the journal file {path} is missing", REPAIR_OR_RESTORE)
-    segments = [Segment(number) for number in segment_numbers(journal) if number > loaded]
-    for segment in segments:
-        path = segment_path(journal, segment.number)
-        for commit in recover_segment(path, is_last=segment is segments[-1]):
-            segment.add(segment.numbered(commit))  # a record from before format 3 has no numbers
+        raise DamageError(f"segment {missing[0]} of {journal} is missing", REPAIR_OR_RESTORE)
+    files = [file for file in segment_files(journal).values() if file.number > loaded]
+    segments = [Segment(file.number) for file in files]
+    for file, segment in zip(files, segments, strict=True):
+        for payload in recover_segment(file, is_last=file is files[-1]):
+            # A record from before format 3 has no entry numbers.
+            segment.add(segment.numbered(decode_commit(payload)))
     return segments

@@ -1,50 +1,69 @@
-"""Repairs a damaged journal."""
+"""Repairs a damaged journal, and leaves the ledger in the format that it has."""
 
 from pathlib import Path
 
+import duckdb
+
 from gateway._support.disk import replace_file
 from gateway.errors import GatewayError
-from gateway.ledger.embedded.folder import (
-    JOURNAL_FOLDER,
-    FolderLock,
-    require_ledger,
-)
-from gateway.ledger.embedded.recovery import missing_segments, open_database
-from gateway.ledger.embedded.wal import intact_records, segment_numbers, segment_path
+from gateway.ledger.embedded.database import peek_state
+from gateway.ledger.embedded.folder import DATABASE_FILE, JOURNAL_FOLDER, FolderLock, require_ledger
+from gateway.ledger.embedded.migrations import FORMAT_VERSION
+from gateway.ledger.embedded.recovery import missing_segments, unreadable
+from gateway.ledger.embedded.wal import SegmentFile, segment_file, segment_files
 
 
 def repair_journal(folder: Path) -> list[str]:
-    """Rewrite the journal with only its intact records, and return a line about each loss.
+    """Rewrite the journal with only its intact records, and return the lines of a report.
 
     The original of each damaged file is kept beside it.
     """
     require_ledger(folder)
-    journal = folder / JOURNAL_FOLDER
-    losses = []
     lock = FolderLock(folder)
     try:
-        database = open_database(folder)
-        loaded = database.loaded_segment()
-        database.close()
-        journal.mkdir(mode=0o700, exist_ok=True)
-        for number in missing_segments(journal, loaded):
-            path = segment_path(journal, number)
-            replace_file(path, b"")
-            losses.append(f"{path} was missing: whatever it held is lost")
-        for path in (segment_path(journal, n) for n in segment_numbers(journal) if n > loaded):
-            data = path.read_bytes()
-            kept = b"".join(intact_records(data))
-            lost = len(data) - len(kept)
-            if lost:
-                aside = path.with_suffix(f".damaged-{len(data)}")
-                replace_file(aside, data)
-                replace_file(path, kept)
-                losses.append(f"{path}: {lost:,} of {len(data):,} bytes are lost; it was {aside}")
-        if losses:
-            # A correction may name a lost entry. In a new segment, no new event gets its number.
-            replace_file(segment_path(journal, segment_numbers(journal)[-1] + 1), b"")
+        version, loaded = peek_state(folder / DATABASE_FILE)
+        is_older = version < FORMAT_VERSION
+        losses = _repair(folder / JOURNAL_FOLDER, loaded, legacy=is_older)
+    except duckdb.Error as error:
+        raise unreadable(folder, error) from error
     except OSError as error:
         raise GatewayError(f"cannot repair {folder}: {error.strerror}") from None
     finally:
         lock.release()
-    return losses
+    report = losses or ["The journal is whole; nothing was changed."]
+    if is_older:
+        report.append(
+            f"The ledger keeps the older format {version}. "
+            f"A start of this release migrates it to format {FORMAT_VERSION}."
+        )
+    return report
+
+
+def _repair(journal: Path, loaded: int, *, legacy: bool) -> list[str]:
+    """Repair the segments after number `loaded`, and return a line about each loss."""
+    journal.mkdir(mode=0o700, exist_ok=True)
+    missing, files = missing_segments(journal, loaded), segment_files(journal)
+    damaged = [file for file in files.values() if file.number > loaded and not _is_whole(file)]
+    if missing or damaged:
+        # A correction may name a lost entry. In a new segment, no new event gets its number.
+        for number in (max([*missing, *files]) + 1, *missing):
+            replace_file(segment_file(journal, number, legacy=legacy).path, b"")
+    losses = [f"segment {n} of {journal} was missing: whatever it held is lost" for n in missing]
+    return losses + [_rewrite(file) for file in damaged]
+
+
+def _is_whole(file: SegmentFile) -> bool:
+    data = file.path.read_bytes()
+    return file.read_records(data)[1] == len(data)
+
+
+def _rewrite(file: SegmentFile) -> str:
+    data, kept, records = file.path.read_bytes(), bytearray(), file.records
+    for payload in records.salvage(data):
+        kept += records.encode(payload, len(kept))
+    aside = file.path.with_suffix(f".damaged-{len(data)}")
+    replace_file(aside, data)
+    replace_file(file.path, bytes(kept))
+    if len(kept) >= len(data):
+        return f"{file.path} was damaged, and any record cut out of it is lost; it was {aside}"
+    return f"{file.path}: {len(data) - len(kept):,} of {len(data):,} bytes are lost; it was {aside}"

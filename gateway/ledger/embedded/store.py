@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -16,12 +16,20 @@ from gateway.events.batch import Mask
 from gateway.events.timestamps import EARLIEST
 from gateway.ledger.corrections import HOLDS_ID, IS_MERGED_REPORT, Correction, Kind
 from gateway.ledger.embedded.dedup import DedupIndex
-from gateway.ledger.embedded.folder import JOURNAL_FOLDER, MAINTENANCE_LOCK, FolderLock, folder_size
+from gateway.ledger.embedded.folder import (
+    JOURNAL_FOLDER,
+    MAINTENANCE_LOCK,
+    DamageError,
+    FileGoneError,
+    FolderLock,
+    folder_size,
+)
 from gateway.ledger.embedded.loader import MAX_SEGMENTS, Loader
+from gateway.ledger.embedded.records import encode_commit
 from gateway.ledger.embedded.recovery import open_database, recover_journal, unreadable
 from gateway.ledger.embedded.segment import Commit, Segment, rows_of
 from gateway.ledger.embedded.snapshot import Snapshot
-from gateway.ledger.embedded.wal import SegmentWriter, encode_record
+from gateway.ledger.embedded.wal import SegmentWriter
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
 from gateway.ledger.tables import (
     ALL_TABLES,
@@ -47,7 +55,7 @@ _ID_HOLDERS = {
 """For each deduplication index: the tables whose ids it has, and which of their rows."""
 _RECORD_OVERHEAD = 16_384  # more than a record's header and schema take
 _SCAN_ROWS = 10_000
-_NEEDS_RESTART = "the ledger could not index a commit: restart the gateway, which loses nothing"
+_NOT_INDEXED = "the ledger could not index a commit: restart the gateway, which loses nothing"
 
 
 class EmbeddedLedger:
@@ -60,8 +68,8 @@ class EmbeddedLedger:
         self._append_lock = threading.Lock()
         self._failure: tuple[str, int] | None = None
         """Why the last append failed, and about how many bytes it needed."""
-        self._needs_restart = False
-        """Whether the journal has a commit that memory lacks, which only a restart mends."""
+        self._halted: str | None = None
+        """Why every append is refused until a restart."""
         with ExitStack() as opened:
             opened.callback(FolderLock(folder).release)
             try:
@@ -90,6 +98,9 @@ class EmbeddedLedger:
                 if not new.all():
                     rows = rows.filter(pa.array(new))
                 self._commit({table.name: rows}, lambda: index.add(fingerprints))
+            else:  # to call an event a duplicate is to say that it is stored
+                with self._writing():
+                    self._writer.verify()
         return new
 
     def find_new(self, table: Table, rows: pa.RecordBatch) -> Mask:
@@ -152,7 +163,7 @@ class EmbeddedLedger:
         """Delete every table's rows from before `millis`, forget their ids, and return how many."""
         count = 0
         # If the disk is full or the loader behind, the rows in the journal are deleted next time.
-        with suppress(OSError, OverloadedError, StorageError):
+        with suppress(OSError, DamageError, OverloadedError, StorageError):
             self._seal_if_older_than(millis)
             self._loader.wait_until_under(2)
         try:
@@ -171,9 +182,11 @@ class EmbeddedLedger:
         return count
 
     def check(self) -> None:
-        """Free unused cache, and clear a write failure if the journal can be written again."""
+        """Free unused cache, look for the ledger's files, and clear a write failure that is over."""
         self._database.shed_cache()
-        with self._append_lock, suppress(OSError):
+        with self._append_lock, suppress(StorageError), self._writing():
+            self._database.file.verify()
+            self._writer.verify()
             if self._failure:
                 _, record_bytes = self._failure
                 self._writer.try_writing(record_bytes)
@@ -181,8 +194,8 @@ class EmbeddedLedger:
 
     def problem(self) -> str | None:
         """Return why the ledger cannot be written to, or None if it is healthy."""
-        if self._needs_restart:
-            return _NEEDS_RESTART
+        if self._halted:
+            return self._halted
         failure = self._failure  # read it once, because another thread may clear it
         if failure:
             message, _ = failure
@@ -198,11 +211,14 @@ class EmbeddedLedger:
 
         If the move fails, the rows stay in the journal until the next start.
         """
-        if self._loader.segments[-1].rows:
+        if self._loader.segments[-1].rows or self._halted:
             try:
+                # If only the journal is gone, this saves the rows that are in memory.
+                self._database.file.verify()
+                self._journal.mkdir(mode=0o700, exist_ok=True)
                 with self._append_lock:
                     self._seal()
-            except OSError as error:
+            except (OSError, DamageError) as error:
                 log.warning("the journal stays as it is", extra=fields(error=error))
         self._loader.close()
         self._writer.close()
@@ -210,47 +226,56 @@ class EmbeddedLedger:
 
     def _commit(self, commit: Commit, update_index: Callable[[], None]) -> None:
         """Write a commit to the journal, then to memory and the index. Hold the append lock."""
-        if self._needs_restart:
-            raise StorageError(_NEEDS_RESTART)
-        numbered = self._write(commit)
-        try:
-            self._loader.segments[-1].add(numbered)
-            update_index()
-        except Exception as error:
-            # Memory ran out, for example. The index would now let a retry in twice.
-            self._needs_restart = True
-            log.exception(_NEEDS_RESTART)
-            raise StorageError(_NEEDS_RESTART) from error
-
-    def _write(self, commit: Commit) -> Commit:
-        """Sync a commit to the journal, and return it with its entry numbers."""
-        try:
+        with self._writing(commit.values()):
             is_full = self._loader.segments[-1].rows >= self._segment_rows
-            if is_full or self._writer.size >= SEGMENT_BYTES:
+            if is_full or self._writer.size >= SEGMENT_BYTES or self._writer.is_legacy:
+                self._writer.verify()
                 self._loader.wait_until_under()
                 self._seal()
             numbered = self._loader.segments[-1].numbered(commit)
-            self._writer.append(encode_record(numbered))
+            self._writer.append(encode_commit(numbered))
+        self._failure = None
+        try:
+            self._loader.segments[-1].add(numbered)
+            update_index()
+        except BaseException as error:
+            # Memory ran out, for example. The index would now let a retry in twice.
+            self._halted = _NOT_INDEXED
+            log.exception(_NOT_INDEXED)
+            raise StorageError(_NOT_INDEXED) from error
+
+    @contextmanager
+    def _writing(self, rows: Iterable[pa.RecordBatch] = ()) -> Iterator[None]:
+        """Turn a failure to write the rows into `StorageError`, and into the ledger's problem."""
+        if self._halted:
+            raise StorageError(self._halted)
+        try:
+            yield
+        except FileGoneError as error:
+            self._halted = f"{error}: restart the gateway, on a backup if the folder is lost"
+            log.error("the ledger refuses writes", extra=fields(cause=self._halted))
+            raise StorageError(self._halted) from error
+        except DamageError as error:
+            log.error("cannot begin a journal segment", extra=fields(error=error))
+            self._halted = "the ledger's journal has files that are not its own; the log names them"
+            raise StorageError(self._halted) from error
         except OSError as error:
             message = f"cannot write to the ledger: {error.strerror}"
-            self._failure = (
-                message,
-                sum(rows.nbytes for rows in commit.values()) + _RECORD_OVERHEAD,
-            )
+            needed = sum(batch.nbytes for batch in rows) + _RECORD_OVERHEAD
+            self._failure = (message, max(needed, self._failure[1] if self._failure else 0))
             raise StorageError(message) from error
-        self._failure = None
-        return numbered
 
     def _seal_if_older_than(self, millis: int) -> None:
         with self._append_lock:
             segments = self._loader.segments
             recent = (rows_of([segments[-1].contents], name) for name in ALL_TABLES)
             has_old = any(rows and rows["timestamp"].to_numpy().min() < millis for rows in recent)
-            if has_old and len(segments) < MAX_SEGMENTS:
+            if has_old and len(segments) < MAX_SEGMENTS and not self._halted:
                 self._seal()
 
     def _seal(self) -> None:
         """Close the open segment, hand it to the loader, and open the next one."""
+        self._database.file.verify()  # another ledger's folder may be in this one's place
         self._writer.discard_partial_record()
         following = Segment(self._loader.segments[-1].number + 1)
         sealed = self._writer

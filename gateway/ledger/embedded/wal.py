@@ -1,99 +1,106 @@
-"""The journal, which is the ledger's write-ahead log (WAL).
+"""The files of the journal, which is the ledger's write-ahead log (WAL).
 
-It consists of numbered segment files of checksummed records. A commit is one record and one sync.
-
-A record is a marker, the payload's length and its CRC-32 (little-endian, four bytes each), and then
-the payload: for each table that the commit writes, an Arrow IPC stream whose schema names it.
+The journal consists of numbered segment files of records. A commit is one record and one sync.
 """
 
 import logging
 import os
-import struct
-import zlib
-from collections.abc import Iterator, Mapping
+import re
+import secrets
 from contextlib import suppress
 from pathlib import Path
-
-import pyarrow as pa
+from typing import NamedTuple
 
 from gateway._support.disk import sync_file, sync_path
 from gateway._support.logs import fields
-from gateway.ledger.embedded.folder import REPAIR_OR_RESTORE, DamageError
+from gateway.ledger.embedded.folder import REPAIR_OR_RESTORE, RESTORE, DamageError, PinnedFile
+from gateway.ledger.embedded.legacy_records import LegacyRecordFormat
+from gateway.ledger.embedded.records import MARKER_BYTES, RecordFormat
 
 log = logging.getLogger(__name__)
 
-# 0xFF never occurs in UTF-8, so no sender's text can pass for the start of a record.
-_MARKER = b"\xffBJ1"
-_HEADER = struct.Struct("<4sII")
-_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+# The marker is in the name, where no damage to the file's content can lose it.
+_NAME = re.compile(rf"(?P<number>[0-9]+)(-(?P<marker>[0-9a-f]{{{2 * MARKER_BYTES}}}))?\.log")
 
 
-def encode_record(commit: Mapping[str, pa.RecordBatch]) -> bytes:
-    """Return the journal record that holds a commit's rows, which are given by table."""
-    parts: list[pa.Buffer | bytes] = []
-    for table, rows in commit.items():
-        schema = rows.schema.with_metadata({"table": table})
-        parts += [schema.serialize(), rows.serialize(), _END_OF_STREAM]
-    checksum = 0
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    return b"".join((_HEADER.pack(_MARKER, sum(map(len, parts)), checksum), *parts))
+class SegmentFile(NamedTuple):
+    """A segment's number, its file, and the marker of its records, which older formats lack."""
+
+    number: int
+    path: Path
+    marker: bytes = b""
+
+    @property
+    def records(self) -> RecordFormat | LegacyRecordFormat:
+        """The format of the file's records."""
+        return RecordFormat(self.marker) if self.marker else LegacyRecordFormat()
+
+    def read_records(self, data: bytes) -> tuple[list[memoryview], int]:
+        """Return the payloads in the file's `data` up to the first bad record, and where they end."""
+        records, payloads, offset = self.records, [], 0
+        while payload := records.payload_at(data, offset):
+            payloads.append(payload)
+            offset += records.overhead + len(payload)
+        return payloads, offset
 
 
-def _decode_payload(payload: bytes) -> dict[str, pa.RecordBatch]:
-    commit, source = {}, pa.BufferReader(payload)
-    while source.tell() < len(payload):
-        (rows,) = pa.ipc.open_stream(source)
-        commit[rows.schema.metadata[b"table"].decode()] = rows.replace_schema_metadata()
-    return commit
+def segment_files(journal: Path) -> dict[int, SegmentFile]:
+    """Return the journal's segment files by number, in ascending order."""
+    files: dict[int, SegmentFile] = {}
+    for path in sorted(journal.iterdir()) if journal.exists() else ():
+        if name := _NAME.fullmatch(path.name):
+            number = int(name["number"])
+            if number in files:
+                what = f"{files[number].path} and {path} are of two ledgers, or two copies of one"
+                raise DamageError(what, RESTORE)
+            files[number] = SegmentFile(number, path, bytes.fromhex(name["marker"] or ""))
+    return files
 
 
-def segment_path(folder: Path, number: int) -> Path:
-    """Return the path of the segment file with this number."""
-    return folder / f"{number:012d}.log"
-
-
-def segment_numbers(folder: Path) -> list[int]:
-    """Return the numbers of the segment files in the folder, in ascending order."""
-    return sorted(int(path.stem) for path in folder.glob("*.log") if path.stem.isdecimal())
+def segment_file(journal: Path, number: int, *, legacy: bool = False) -> SegmentFile:
+    """Return the segment's file if it has one, and otherwise a name for it, with a new marker."""
+    if existing := segment_files(journal).get(number):
+        return existing
+    if legacy:
+        return SegmentFile(number, journal / f"{number:012d}.log")
+    marker = secrets.token_bytes(MARKER_BYTES)
+    return SegmentFile(number, journal / f"{number:012d}-{marker.hex()}.log", marker)
 
 
 class SegmentWriter:
     """A writer that appends records to one segment file, which it creates if necessary."""
 
-    def __init__(self, folder: Path, number: int) -> None:
-        self._fd = os.open(segment_path(folder, number), os.O_WRONLY | os.O_CREAT, 0o600)
+    def __init__(self, journal: Path, number: int) -> None:
+        file = segment_file(journal, number)
+        self._fd = os.open(file.path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             # What a killed process wrote may be unsynced still, and is about to count as stored.
             sync_file(self._fd)
-            sync_path(folder)
+            sync_path(journal)
         except OSError:
             os.close(self._fd)
             raise
-        self.size = os.fstat(self._fd).st_size
+        found = os.fstat(self._fd)
+        self.size = found.st_size
+        self.is_legacy = not file.marker
+        self._pinned = PinnedFile(file.path, found, "journal file")
+        self._records = file.records
         self._has_partial_record = False
 
-    def append(self, record: bytes) -> None:
+    def append(self, payload: bytes) -> None:
         """Append a record and sync it to disk.
 
         If this raises `OSError`, the record does not count as stored.
         """
-        self.discard_partial_record()
-        try:
-            written, view = 0, memoryview(record)
-            while written < len(record):
-                written += os.pwrite(self._fd, view[written:], self.size + written)
-            sync_file(self._fd)
-        except OSError:
-            self._has_partial_record = True
-            with suppress(OSError):  # the next append or seal tries this again
-                self.discard_partial_record()
-            raise
-        self.size += len(record)
+        self._write(self._records.encode(payload, self.size))
+
+    def verify(self) -> None:
+        """Raise `FileGoneError` unless a restart would find what has been appended."""
+        self._pinned.verify(self.size)
 
     def try_writing(self, size: int) -> None:
         """Raise `OSError` unless a record of `size` bytes could be appended now."""
-        self.append(bytes(size))
+        self._write(bytes(size))
         self.size -= size
         self._has_partial_record = True
         self.discard_partial_record()
@@ -109,64 +116,44 @@ class SegmentWriter:
         """Close the file."""
         os.close(self._fd)
 
+    def _write(self, record: bytes) -> None:
+        self.discard_partial_record()
+        try:
+            written, view = 0, memoryview(record)
+            while written < len(record):
+                written += os.pwrite(self._fd, view[written:], self.size + written)
+            sync_file(self._fd)
+            self.verify()  # writes to a deleted file succeed
+        except BaseException:
+            self._has_partial_record = True
+            with suppress(OSError):  # the next append or seal tries this again
+                self.discard_partial_record()
+            raise
+        self.size += len(record)
 
-def recover_segment(path: Path, *, is_last: bool) -> Iterator[dict[str, pa.RecordBatch]]:
-    """Yield the rows of each record in a segment file, by table.
+
+def recover_segment(file: SegmentFile, *, is_last: bool) -> list[memoryview]:
+    """Return the payload of each record in a segment file.
 
     A torn end of the last segment is set aside. Any other damage raises `DamageError`.
     """
-    data = path.read_bytes()
-    offset = 0
-    while True:
-        payload = _payload_at(data, offset)
-        if payload is None:
-            break
-        yield _decode_payload(bytes(payload))
-        offset += _HEADER.size + len(payload)
-    if offset == len(data):
-        return
+    data = file.path.read_bytes()
+    payloads, end = file.read_records(data)
+    if end == len(data):
+        return payloads
     # Only the very last write can have been cut short by a crash.
-    if not is_last or _next_record(data, offset) is not None:
-        raise DamageError(f"the journal file {path} is damaged at byte {offset}", REPAIR_OR_RESTORE)
-    aside = path.with_suffix(f".torn-at-{offset}")
+    if not is_last or not file.records.is_torn(data, end):
+        what = f"the journal file {file.path} is damaged at byte {end}"
+        raise DamageError(what, REPAIR_OR_RESTORE)
+    aside = file.path.with_suffix(f".torn-at-{end}")
     with suppress(OSError):  # it is for inspection only, and the disk may be full
-        aside.write_bytes(data[offset:])
-    os.truncate(path, offset)
+        aside.write_bytes(data[end:])
+    os.truncate(file.path, end)
     log.warning(
-        "the journal ends in an unfinished record, as after a crash during a write; set aside",
-        extra=fields(bytes=len(data) - offset, kept_in=aside),
+        "the journal ends in an unfinished record, as after a crash during a write; set aside"
+        if file.records.is_truncated(data, end)
+        else "the journal ends in an unfinished record or a damaged one; set aside. Unless the "
+        "machine crashed or its disk was full, an acknowledged commit is lost",
+        extra=fields(bytes=len(data) - end, kept_in=aside),
     )
-
-
-def intact_records(data: bytes) -> Iterator[bytes]:
-    """Yield each record of a damaged segment that can still be read."""
-    offset = _next_record(data, -1)
-    while offset is not None:
-        _, length, _ = _HEADER.unpack_from(data, offset)
-        end = offset + _HEADER.size + length
-        yield data[offset:end]
-        offset = _next_record(data, end - 1)
-
-
-def _payload_at(data: bytes, offset: int) -> memoryview | None:
-    """Return the payload of the record at `offset`, or None if no intact record is there."""
-    if offset + _HEADER.size > len(data):
-        return None
-    marker, length, checksum = _HEADER.unpack_from(data, offset)
-    if marker != _MARKER or length == 0:
-        return None
-    start = offset + _HEADER.size
-    payload = memoryview(data)[start : start + length]
-    if len(payload) != length or zlib.crc32(payload) != checksum:
-        return None
-    return payload
-
-
-def _next_record(data: bytes, offset: int) -> int | None:
-    """Return the offset of the first intact record after `offset`, or None if there is none."""
-    offset = data.find(_MARKER, offset + 1)
-    while offset >= 0:
-        if _payload_at(data, offset) is not None:
-            return offset
-        offset = data.find(_MARKER, offset + 1)
-    return None
+    return payloads
