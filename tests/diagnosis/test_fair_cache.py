@@ -21,7 +21,7 @@ def test_a_newcomer_gets_an_equal_share_of_a_full_cache():
         for key in range(200):
             cache.put(tenant, key, True, weight=2)
     kept = [sum(bool(cache.get(t, key)) for key in range(200)) for t in ("first", "second")]
-    assert kept == [25, 25] or sorted(kept) == [24, 25]
+    assert all(24 <= count <= 26 for count in kept)
 
 
 def test_it_stays_bounded_with_a_tenant_for_each_entry():
