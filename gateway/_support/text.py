@@ -26,6 +26,11 @@ def excerpt(value: object, limit: int = 60) -> str:
     return text if len(text) <= limit else f"{text[:limit]}..."
 
 
+def counted(count: int, one: str, several: str | None = None) -> str:
+    """Return a number with the words that agree with it: `1 call` or `2,000 calls`."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Return the rows as CSV, escaping any text that a spreadsheet would take for a formula."""
     out = io.StringIO()

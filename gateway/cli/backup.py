@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
+from gateway._support.text import counted
 from gateway.cli.options import ConfigFile, DataDir
 from gateway.errors import BadRequestError
 
@@ -23,7 +24,8 @@ def backup(
     """
     from gateway.ledger.embedded.backup import back_up
 
-    print(f"{back_up(_folder(config, data_dir), destination):,} events are in {destination}")
+    events = back_up(_folder(config, data_dir), destination)
+    print(f"{counted(events, 'event is', 'events are')} in {destination}")
 
 
 def repair(data_dir: DataDir = None, config: ConfigFile = None) -> None:

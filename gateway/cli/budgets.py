@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option, Typer
 
 from gateway._support.address import DEFAULT_HTTP
-from gateway._support.text import printable
+from gateway._support.text import counted, printable
 from gateway.cli.options import HttpTarget, KeyOption
 from gateway.tools.table import aligned, usd
 
@@ -125,7 +125,8 @@ def _rows(budget: dict[str, Any]) -> Iterator[tuple[str, ...]]:
 
 def _notes(budget: dict[str, Any]) -> Iterator[str]:
     if budget.get("unpriced_requests"):
-        yield f"{budget['unpriced_requests']:,} calls are unpriced, and count as free."
+        calls = counted(budget["unpriced_requests"], "call is", "calls are")
+        yield f"{calls} unpriced, and counted as free."
     if budget.get("unnamed_spend_usd"):
         amount = usd(budget["unnamed_spend_usd"])
         yield f"{amount} was spent by calls that name no {budget['per']}, which it does not limit."

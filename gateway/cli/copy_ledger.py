@@ -6,6 +6,7 @@ from typing import Annotated, get_args
 
 from typer import Option
 
+from gateway._support.text import counted
 from gateway.cli.options import ConfigFile, DataDir
 
 
@@ -44,7 +45,7 @@ def copy_ledger(
         from gateway.ledger.clickhouse.move import copy_database
 
         old, new = copy_database(from_database, url, shared.ledger.dedup)
-        print(f"{from_database} has {old:,} events, and the new ledger has {new:,}")
+        print(f"{from_database} has {counted(old, 'event')}, and the new ledger has {new:,}")
         return
     local = shared.model_copy(update={"ledger": LedgerConfig()})
     with closing(open_shared_ledger(shared)) as target, opened_copy(local.data_dir) as source:
@@ -65,4 +66,5 @@ def copy_ledger(
                     )
         counts = [(0, 0), *copy.copy_ledger(source, target)]
     copied, known = map(sum, zip(*counts, strict=True))
-    print(f"{copied:,} events were copied, and {known:,} were there already")
+    events, others = counted(copied, "event was", "events were"), counted(known, "was", "were")
+    print(f"{events} copied, and {others} there already")

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
+from gateway._support.text import counted
 from gateway.cli.options import From, HttpTarget, KeyOption, To
 from gateway.errors import BadRequestError, GatewayError
 from gateway.events.timestamps import from_millis
@@ -79,7 +80,8 @@ def reprice(
     unchanged = result["examined"] - result["changed"]
     if unchanged:
         why = "" if everything else " The running gateway has no further price for them."
-        print(f"{unchanged:,} of {result['examined']:,} calls stay as they are.{why}")
+        stay = "stays as it is" if unchanged == 1 else "stay as they are"
+        print(f"{unchanged:,} of {counted(result['examined'], 'call')} {stay}.{why}")
     elif not result["changed"]:
         print("Nothing to reprice: no call is selected.")
 

@@ -9,7 +9,7 @@ import msgspec
 from typer import Option
 
 from gateway._support.address import DEFAULT_GRPC
-from gateway._support.text import printable
+from gateway._support.text import counted, printable
 from gateway.cli.options import GrpcTarget, KeyOption
 from gateway.events import GolemEvent, Lagged
 from gateway.events.timestamps import from_millis
@@ -59,7 +59,8 @@ def _terminal_safe_json(encoded: bytes) -> str:
 
 def _line(item: GolemEvent | Lagged) -> str:
     if isinstance(item, Lagged):
-        return f"... missed {item.skipped:,} events{', and a restart' if item.restarted else ''}"
+        restart = ", and a restart" if item.restarted else ""
+        return f"... missed {counted(item.skipped, 'event')}{restart}"
     values = msgspec.structs.asdict(item)
     details = " ".join(
         f"{name}={round(value, 6) if isinstance(value, float) else value}"

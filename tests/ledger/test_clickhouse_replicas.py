@@ -139,7 +139,7 @@ def test_copying_a_ledger_is_whole_and_safe_to_repeat(url, gateway, start_gatewa
     local = gateway.using(key := gateway.key("default"))
     assert copy() == "3 events were copied, and 0 were there already\n"
     local.publish(same)
-    assert copy() == "1 events were copied, and 3 were there already\n"
+    assert copy() == "1 event was copied, and 3 were there already\n"
     shared = start_gateway(ledger={"url": url})
     assert shared.http.get("/v1/analytics/spend").status_code == 401
     assert shared.using(key).publish(InferenceEnd(event_id="1")).duplicates == 1

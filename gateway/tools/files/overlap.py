@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP
+from gateway._support.text import counted
 from gateway.client.endpoint import Endpoint
 from gateway.errors import GatewayError
 from gateway.events import InferenceEnd
@@ -48,7 +49,9 @@ def overlap_warnings(events: Iterable[object], endpoint: Endpoint | None) -> Ite
             yield f"{_UNCHECKED}: {error}"
             return
         if both:
-            more = f" and {len(both) - _SHOWN_DAYS} more days" if both[_SHOWN_DAYS:] else ""
+            more = (
+                f" and {counted(len(both) - _SHOWN_DAYS, 'more day')}" if both[_SHOWN_DAYS:] else ""
+            )
             yield (
                 f"warning: {tenant or 'the tenant'} has calls already on "
                 f"{', '.join(both[:_SHOWN_DAYS])}{more}; if these totals include them, and they "

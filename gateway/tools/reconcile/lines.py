@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NamedTuple
 
+from gateway._support.text import counted
 from gateway.tools.reconcile.bill import Sum
 from gateway.tools.reconcile.layouts import COUNTS, Purpose
 from gateway.tools.reconcile.recorded import Call
@@ -97,7 +98,7 @@ class Line:
         if self.purpose == "searches":
             return [Reason("unseen_searches", "searches that no recorded call counts")]
         doubts = [
-            Reason(code, f"{_calls(self.counts[code])} {words}")
+            Reason(code, f"{counted(self.counts[code], 'call')} {words}")
             for code, words in _DOUBTS.items()
             if self.counts[code]
         ]
@@ -107,7 +108,7 @@ class Line:
         """Yield what the join by call found, unless a recorded call had no id to join by."""
         for code, words in _JOINED.items():
             if self.counts[code] and not self.counts["without_id"]:
-                yield Reason(code, f"{_calls(self.counts[code])} {words}")
+                yield Reason(code, f"{counted(self.counts[code], 'call')} {words}")
 
     def _counted(self) -> Iterator[Reason]:
         """Yield what the bill's counts show beside the ledger's."""
@@ -118,7 +119,7 @@ class Line:
         cached = gaps.pop("cache_read_tokens", 0)
         if gaps.get("requests"):
             code = "unseen_calls" if gaps["requests"] > 0 else "unbilled_calls"
-            yield Reason(code, f"{_calls(abs(gaps['requests']))} {_JOINED[code]}")
+            yield Reason(code, f"{counted(abs(gaps['requests']), 'call')} {_JOINED[code]}")
         elif not self.counts["rows"] and (any(gaps.values()) or self.difference):
             yield Reason("unseen_calls", "the gateway saw no such call")
         elif any(gaps.values()):
@@ -134,7 +135,9 @@ class Line:
     def _last_resort(self) -> Reason:
         billed = self.cost or Sum()
         if not billed.rows and not self.usage.rows:
-            return Reason("unbilled_calls", f"{_calls(self.counts['rows'])} not on the bill")
+            return Reason(
+                "unbilled_calls", f"{counted(self.counts['rows'], 'call')} not on the bill"
+            )
         if self.usage.numbers.get("input_tokens") or self.usage.numbers.get("output_tokens"):
             ratio = (
                 f": {billed.dollars / self.recorded:.3f} times the ledger's"
@@ -143,7 +146,3 @@ class Line:
             )
             return Reason("different_rate", f"the same tokens at a different rate{ratio}")
         return Reason("unexplained", "the files do not say why; a usage file for this day may")
-
-
-def _calls(count: int) -> str:
-    return "1 call" if count == 1 else f"{count:,} calls"

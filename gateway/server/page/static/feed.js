@@ -3,7 +3,7 @@
 import { one } from "./address.js";
 import { pause, subscribe } from "./api.js";
 import { byId, element, named } from "./dom.js";
-import { count, millis, usd } from "./format.js";
+import { count, counted, millis, usd } from "./format.js";
 
 const ROWS = 50;
 const MAX_A_SECOND = 200;
@@ -20,7 +20,7 @@ const DETAILS = {
   cost_usd: usd,
   savings_usd: (amount) => `${usd(amount)} saved`,
   latency_ms: millis,
-  entries: (entries) => `${count(entries)} entries`,
+  entries: (entries) => counted(entries, "entry", "entries"),
   error_type: String,
   error: String,
   reason: String,
@@ -92,6 +92,6 @@ function row(event) {
     cell(event.type, TONES[event.type]),
     cell(named([event.tenant_id, event.golem_id].filter(Boolean).join("/"))),
     cell(named(event.model ?? "")),
-    cell(named(event.type === "Lagged" ? `${count(event.skipped)} events skipped` : details.join(" · ")), "quiet"),
+    cell(named(event.type === "Lagged" ? `${counted(event.skipped, "event", "events")} skipped` : details.join(" · ")), "quiet"),
   );
 }

@@ -3,6 +3,7 @@ const dollars = { style: "currency", currency: "USD" };
 const cents = format(dollars);
 
 export const count = format({});
+export const counted = (number, one, several) => `${count(number)} ${number === 1 ? one : several}`;
 export const percent = format({ style: "percent", maximumFractionDigits: 1 });
 export const roundUsd = format({ ...dollars, notation: "compact", maximumSignificantDigits: 3 });
 export const usd = (amount) => (amount && Math.abs(amount) < 0.1 ? roundUsd(amount) : cents(amount));
