@@ -105,6 +105,7 @@ class _Core(NamedTuple):
     metrics: MetricsCollector
     monitor: PipelineMonitor
     fabric: EventFabric
+    forwarder: Forwarder | None
     span_tree: SpanTree
     corrector: Corrector
     pseudonyms: Pseudonyms
@@ -133,16 +134,13 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         if not keyring.is_open:
             log.info("callers need a key")
         core = await _start_core(stack, supervisor, config, targets, clock)
-        store, limits, tls = core.metrics.store, config.limits, tls_of(config)
+        limits, tls = config.limits, tls_of(config)
         grpc_port, http_port = (
             Listener(address, tls, limits.connections, limits.slow_seconds)
             for address in config.listeners
         )
         proxy = _proxy(config, core, clock)
-        forwarder = Forwarder(targets, os.environ, store, supervisor) if config.forward else None
-        if forwarder:
-            stack.push_async_callback(asyncio.to_thread, forwarder.close)
-        routes, rpcs = _endpoints(stack, core, proxy, forwarder, grpc_port, clock)
+        routes, rpcs = _endpoints(stack, core, proxy, grpc_port, clock)
 
         admission = Admission(keyring, limits.in_flight_bytes, core.monitor.count_refusal)
         browsers = BrowserGuard(
@@ -194,12 +192,9 @@ async def _start_core(
     fabric = EventFabric(
         clock=clock, on_skipped=lambda n: store.count(m.SUBSCRIBER_SKIPPED, amount=n)
     )
+    exporters, forwarder = _start_exporters(stack, supervisor, config, targets, metrics, clock)
     observers = Observers(
-        [
-            metrics.observe,
-            fabric.publish,
-            *_start_exporters(stack, supervisor, config, targets, metrics, clock),
-        ],
+        [metrics.observe, fabric.publish, *exporters],
         of_merges=[partial(add_increases, store)],
         of_corrections=[],
     )
@@ -232,6 +227,7 @@ async def _start_core(
         metrics,
         monitor,
         fabric,
+        forwarder,
         span_tree,
         Corrector(ledger, pipeline, lambda: committer.pricer, observers.of_corrections),
         pseudonyms,
@@ -284,11 +280,10 @@ def _endpoints(
     stack: AsyncExitStack,
     core: _Core,
     proxy: Proxy,
-    forwarder: Forwarder | None,
     grpc_port: Listener,
     clock: Clock,
 ) -> tuple[list[Route], list[Rpc]]:
-    pipeline, ledger = core.pipeline, core.ledger
+    pipeline, ledger, forwarder = core.pipeline, core.ledger, core.forwarder
     otlp = OtlpReceiver(
         pipeline, forwarder.offer if forwarder else None, core.span_tree, core.metrics.store
     )
@@ -351,19 +346,29 @@ def _start_exporters(
     targets: Mapping[SignalName, OtlpTarget],
     metrics: MetricsCollector,
     clock: Clock,
-) -> list[Observer]:
+) -> tuple[list[Observer], Forwarder | None]:
+    """Start what sends OTLP. Return those that follow the commits, and the forwarder."""
+    closers: list[Callable[[], object]] = []
+
+    async def close() -> None:  # together, so that a stalled target delays a stop only once
+        await asyncio.gather(*map(asyncio.to_thread, closers))
+
+    stack.push_async_callback(close)
     resource = own_resource(f"{socket.gethostname()}:{config.listeners[1].port}")
-    target = targets.get("metrics")
-    if target:
+    store, forwarder = metrics.store, None
+    observers: list[Observer] = []
+    if target := targets.get("metrics"):
         provider = start_metric_export(metrics, target, resource)
-        stack.push_async_callback(asyncio.to_thread, provider.shutdown, FLUSH_SECONDS * 1000)
-    target = targets.get("traces")
-    if not target:
-        return []
-    sampling = config.traces.sample_ratio, config.traces.max_calls_per_second
-    traces = TraceExporter(target, resource, metrics.store, supervisor, clock, *sampling)
-    stack.push_async_callback(asyncio.to_thread, traces.close)
-    return [traces.observe]
+        closers.append(partial(provider.shutdown, FLUSH_SECONDS * 1000))
+    if target := targets.get("traces"):
+        sampling = config.traces.sample_ratio, config.traces.max_calls_per_second
+        traces = TraceExporter(target, resource, store, supervisor, clock, *sampling)
+        closers.append(traces.close)
+        observers.append(traces.observe)
+    if config.forward:
+        forwarder = Forwarder(targets, os.environ, store, supervisor)
+        closers.append(forwarder.close)
+    return observers, forwarder
 
 
 def _watch_parts(

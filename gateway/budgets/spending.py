@@ -93,6 +93,15 @@ class _Meter:
         tally = self.tallies.get(start) or self.tallies.setdefault(start, Tally())
         tally.unpriced += unpriced
         total = tally.spend[member] = tally.spend.get(member, 0) + spend
+        self._trim(tally)
+        return total
+
+    def limit_members(self, max_members: int) -> None:
+        self.max_members = max_members
+        for tally in self.tallies.values():
+            self._trim(tally)
+
+    def _trim(self, tally: Tally) -> None:
         if len(tally.spend) > self.max_members:
             log.warning(
                 "a budget has too many members, and forgets the spend of the smallest",
@@ -100,7 +109,6 @@ class _Meter:
             )
             by_spend = sorted(tally.spend.items(), key=itemgetter(1), reverse=True)
             tally.spend = dict(by_spend[: self.max_members * 3 // 4])
-        return total
 
 
 class _Grouping(NamedTuple):
@@ -175,6 +183,8 @@ class Spending:
         for alike in calendars.values():
             for grouping, meters in _by_grouping(alike).items():
                 _read(ledger, grouping, meters, *alike[0].period(now))
+        for meter in kept.values():
+            meter.limit_members(max_members)
         self._meters = kept | new
         self._groupings = _by_grouping(self._meters.values())
         for counted, meter in self._meters.items():

@@ -1,5 +1,7 @@
 """`bardo-gateway export`."""
 
+import os
+import shutil
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -72,22 +74,33 @@ def _from_folder(data_dir: Path, parameters: Mapping[str, object]) -> Iterator[b
 def _write(file: Path, pieces: Iterable[bytes]) -> None:
     """Write the pieces to a file or to standard output.
 
-    A regular file appears whole or not at all.
+    A regular file appears whole or not at all, and keeps its permissions. A link stays a link.
     """
     if str(file) == "-":
         sys.stdout.buffer.writelines(pieces)
         return
-    is_device = file.exists() and not file.is_file()
-    draft = file if is_device else file.with_name(f".{file.name}.partial")
     try:
-        with draft.open("wb") as out:
-            out.writelines(pieces)
-        is_replaced = file.is_file()
-        draft.replace(file)
-        if is_replaced:
+        if file.exists() and not file.is_file():  # a device or a pipe
+            with file.open("wb") as out:
+                out.writelines(pieces)
+            return
+        if _replace(Path(os.path.realpath(file)), pieces):
             print(f"{printable(file)} existed, and was replaced", file=sys.stderr)
     except OSError as error:
         raise GatewayError(f"cannot write {file}: {error.strerror}") from None
-    finally:
-        if not is_device and draft.exists():
-            draft.unlink()
+
+
+def _replace(file: Path, pieces: Iterable[bytes]) -> bool:
+    """Write a draft beside a file, then put it in the file's place. Return whether there was one."""
+    draft = file.with_name(f".{file.name}.partial")
+    with draft.open("wb") as out:
+        try:
+            existed = os.path.lexists(file)
+            if existed:
+                shutil.copymode(file, draft)  # This also refuses a loop of links.
+            out.writelines(pieces)
+            out.flush()
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+    return existed

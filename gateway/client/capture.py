@@ -1,6 +1,5 @@
 """Decides which HTTP requests are calls to a model, and reports those. Nothing here raises."""
 
-import asyncio
 import logging
 import re
 from collections.abc import Callable, Mapping
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from gateway.client.call import open_call
 from gateway.client.client import Client
+from gateway.client.threads import in_thread
 from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call, models_named
 from gateway.usage.refusals import budget_refusal
 
@@ -96,12 +96,8 @@ class CapturedCall:
         return budget_refusal(self._provider, self._path, answer.reason, answer.retry_after_seconds)
 
     async def arefusal(self) -> Refusal | None:
-        """Return what `refusal` does, without blocking asyncio's event loop."""
-        try:
-            asyncio.get_running_loop()
-        except RuntimeError:  # httpx also runs on Trio
-            return self.refusal()
-        return await asyncio.to_thread(self.refusal)
+        """Return what `refusal` does, without blocking the event loop."""
+        return await in_thread(self.refusal)
 
     def begin(self, status: int, headers: Mapping[str, str], *, is_decoded: bool = False) -> None:
         """Start metering the response.

@@ -1,6 +1,5 @@
 """The client: events go into a queue here, and out on a thread."""
 
-import asyncio
 import atexit
 import os
 import sys
@@ -20,6 +19,7 @@ from gateway.client.gate import BudgetGate
 from gateway.client.outbox import Outbox, Settings, log
 from gateway.client.route import choose_route
 from gateway.client.spool import Spool
+from gateway.client.threads import in_thread
 from gateway.events import GolemEvent
 
 _CLOSE_SECONDS = 3
@@ -118,7 +118,7 @@ class Client:
 
     async def aallowed(self) -> bool:
         """Return what `allowed` does, without blocking the event loop."""
-        return await asyncio.to_thread(self.allowed)
+        return await in_thread(self.allowed)
 
     def flush(self, timeout: float = 10) -> bool:
         """Wait for the queued events, and return whether the gateway has answered for them all."""
@@ -126,7 +126,7 @@ class Client:
 
     async def aflush(self, timeout: float = 10) -> bool:  # noqa: ASYNC109
         """Flush as `flush` does, without blocking the event loop."""
-        return await asyncio.to_thread(self.flush, timeout)
+        return await in_thread(lambda: self.flush(timeout))
 
     def close(self, timeout: float = _CLOSE_SECONDS) -> None:
         """Try once more to send what is left, then spool or drop it."""
@@ -144,7 +144,7 @@ class Client:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await asyncio.to_thread(self.close)
+        await in_thread(self.close)
 
     def _start(self) -> Outbox:
         outbox = Outbox(self._settings)

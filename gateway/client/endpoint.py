@@ -5,6 +5,7 @@ import os
 import ssl
 from typing import NamedTuple, Self
 
+from gateway._support.tls import PemFiles
 from gateway.errors import BadRequestError
 
 
@@ -43,6 +44,11 @@ class Endpoint(NamedTuple):
         """The authorization header, or no header if there is no key."""
         return {"authorization": f"Bearer {self.key}"} if self.key else {}
 
+    @property
+    def pem_files(self) -> PemFiles:
+        """The TLS files, which raise BadRequestError if they are unusable."""
+        return PemFiles(self.ca_file, self.cert_file, self.key_file, BadRequestError)
+
     def unreachable(self, flag: str) -> str:
         """Return the error message for a gateway that cannot be reached.
 
@@ -64,15 +70,7 @@ class Endpoint(NamedTuple):
 
     def tls_context(self) -> ssl.SSLContext | None:
         """Return the TLS context for HTTP requests, or None if the endpoint uses no TLS."""
-        if not self.is_tls:
-            return None
-        try:
-            context = ssl.create_default_context(cafile=self.ca_file)
-            if self.cert_file:
-                context.load_cert_chain(self.cert_file, self.key_file)
-        except OSError as error:
-            raise BadRequestError(f"cannot use the BARDO_TLS_* files: {error.strerror}") from None
-        return context
+        return self.pem_files.client_context() if self.is_tls else None
 
     def __repr__(self) -> str:
         return f"Endpoint({self.url!r})"  # without the key

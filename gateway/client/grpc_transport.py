@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import grpc
@@ -10,7 +9,7 @@ from google.rpc import error_details_pb2
 
 from gateway.client.endpoint import Endpoint
 from gateway.client.transport import CALL_SECONDS, TryAgainError
-from gateway.errors import BadRequestError, GatewayError
+from gateway.errors import GatewayError
 from gateway.events import GolemEvent
 from gateway.events.headers import DROPPED_HEADER
 from gateway.events.protobuf import SERVICE, from_publish_response, to_message
@@ -72,11 +71,7 @@ def open_channel(endpoint: Endpoint, options: list[tuple[str, int]]) -> grpc.Cha
     """Open a gRPC channel, with TLS if the endpoint uses it."""
     if not endpoint.is_tls:
         return grpc.insecure_channel(endpoint.address, options)
-    files = endpoint.ca_file, endpoint.key_file, endpoint.cert_file
-    try:
-        pems = [Path(file).read_bytes() if file else None for file in files]
-    except OSError as error:
-        raise BadRequestError(f"cannot read {error.filename}: {error.strerror}") from None
+    pems = endpoint.pem_files.for_grpc()
     return grpc.secure_channel(endpoint.address, grpc.ssl_channel_credentials(*pems), options)
 
 

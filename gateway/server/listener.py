@@ -8,6 +8,7 @@ from typing import NamedTuple
 import grpc
 
 from gateway._support.address import Address
+from gateway._support.tls import PemFiles
 from gateway.errors import StartupError
 
 GRACE_SECONDS = 2
@@ -23,18 +24,10 @@ class Tls(NamedTuple):
     def for_http(self) -> ssl.SSLContext:
         """Return an SSL context for the HTTP server, or raise StartupError if a file is unusable."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        try:
-            context.load_cert_chain(self.certificate, self.key, password="")
-            if self.client_authority:
-                context.load_verify_locations(self.client_authority)
-                context.verify_mode = ssl.CERT_REQUIRED
-        except OSError as error:
-            files = ", ".join(str(file) for file in self if file)
-            cause = error.strerror
-            if isinstance(error, ssl.SSLError):
-                cause = "they must be PEM, with a key that fits the certificate and has no password"
-            raise StartupError(f"cannot use the TLS files {files}: {cause}") from None
-        return context
+        if self.client_authority:
+            context.verify_mode = ssl.CERT_REQUIRED
+        files = PemFiles(self.client_authority, self.certificate, self.key, StartupError)
+        return files.load_into(context)
 
     def for_grpc(self) -> grpc.ServerCredentials:
         """Return the credentials for the gRPC server."""

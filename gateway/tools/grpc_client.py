@@ -1,11 +1,14 @@
 """A running gateway's gRPC service, as the commands use it."""
 
+import math
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import grpc
 
+from gateway._support.text import printable
 from gateway.client.endpoint import Endpoint
 from gateway.client.grpc_transport import TRANSIENT, open_channel, retry_hint
 from gateway.errors import GatewayError
@@ -29,7 +32,7 @@ class GrpcClient:
     """A connection to a gateway's gRPC service.
 
     A call fails at once if the gateway was never reached. Once it has been reached, a call waits
-    for it to come back.
+    for it to come back, and says so on standard error.
     """
 
     def __init__(self, address: str, key: str | None = None) -> None:
@@ -40,6 +43,7 @@ class GrpcClient:
         self._channel = open_channel(endpoint, _OPTIONS)
         self._stub = TelemetryServiceStub(self._channel)  # type: ignore[no-untyped-call]
         self._reached = False
+        self._is_retrying = False
 
     def publish(self, events: Sequence[pb.GolemEvent], patience_seconds: float = 60) -> Receipt:
         """Publish events and return the receipt, retrying for up to `patience_seconds`."""
@@ -60,7 +64,7 @@ class GrpcClient:
             except grpc.RpcError as error:
                 self._pause_or_raise(error, deadline)
             else:
-                self._reached = True
+                self._note_answer()
                 return from_publish_response(response)
 
     def subscribe(self, request: pb.SubscribeRequest) -> Iterator[GolemEvent | Lagged]:
@@ -69,7 +73,7 @@ class GrpcClient:
             call = self._stub.Subscribe(request, metadata=self._metadata)
             try:
                 if cursor := dict(call.initial_metadata() or ()).get(CURSOR_HEADER):
-                    self._reached = True
+                    self._note_answer()
                     request.cursor = request.cursor or cursor
                 for response in call:
                     request.cursor = response.cursor
@@ -85,10 +89,21 @@ class GrpcClient:
     def __exit__(self, *_: object) -> None:
         self._channel.close()
 
+    def _note_answer(self) -> None:
+        if self._is_retrying:
+            print(f"the gateway at {self._address} answers again", file=sys.stderr)
+        self._reached, self._is_retrying = True, False
+
     def _pause_or_raise(self, error: grpc.RpcError, deadline: float) -> None:
         hint = retry_hint(error)
         if error.code() not in TRANSIENT or (hint is not None and time.monotonic() >= deadline):
             raise GatewayError(f"the gateway at {self._address} says: {error.details()}") from None
         if (hint is None and not self._reached) or time.monotonic() >= deadline:
             raise GatewayError(self._unreachable_message) from None
+        if not self._is_retrying:
+            self._is_retrying = True
+            cause = "does not answer" if hint is None else f"says: {printable(error.details())}"
+            seconds = deadline - time.monotonic()
+            limit = f" for up to {seconds:.0f} s" if math.isfinite(seconds) else ""
+            print(f"the gateway at {self._address} {cause}; retrying{limit}", file=sys.stderr)
         time.sleep(_RECONNECT_SECONDS if hint is None else hint)

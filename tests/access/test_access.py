@@ -255,5 +255,5 @@ def test_both_ports_speak_tls_and_can_ask_for_a_certificate(start_gateway, tmp_p
         assert commands(CA=ca, CERT=client, KEY=client) == (0, 0)
     with pytest.raises(httpx.ConnectError):
         httpx.get(f"https://{gateway.http_address}/healthz", verify=ssl.create_default_context())
-    with pytest.raises(StartupError, match="must be PEM"):
+    with pytest.raises(StartupError, match="is not a PEM key that fits"):
         check_config(Config(tls={"cert_file": own, "key_file": client}), {})

@@ -1,5 +1,7 @@
 """Budgets that give each user, session, golem or tenant a limit of their own."""
 
+from itertools import product
+
 import pytest
 
 from gateway import InferenceEnd
@@ -8,7 +10,7 @@ from gateway.budgets import spending
 from gateway.budgets.enforcement import BudgetEnforcer
 from gateway.budgets.rules import Rules, Selector
 from gateway.budgets.stops import Stops
-from gateway.config import load_config
+from gateway.config import Config, load_config
 from gateway.config.settings import BudgetConfig
 from gateway.errors import StartupError
 from gateway.pipeline.pseudonyms import Pseudonyms
@@ -122,6 +124,24 @@ def test_past_the_bound_the_smallest_spenders_are_forgotten(start_gateway, monke
     assert len(states(gateway)[0]["members"]) <= 8
     assert ask(gateway, userId="large")["blocked"]
     assert "too many members" in caplog.text
+
+
+def test_the_bound_on_all_members_holds_when_a_reload_adds_budgets(start_gateway, monkeypatch):
+    monkeypatch.setattr(spending, "MAX_MEMBERS_IN_ALL", 40)
+    budgets = [budget("soft_stop", tenant=f"t{n}", per="user") for n in range(10)]
+    gateway = start_gateway(budgets=budgets[:5])
+
+    def charge_users(count):
+        users = product(range(10), range(count))
+        gateway.publish(
+            *(InferenceEnd(tenant_id=f"t{t}", user_id=f"u{u}", cost_usd=1) for t, u in users)
+        )
+        return [len(state["members"]) for state in states(gateway)]
+
+    assert charge_users(8) == [8] * 5
+    gateway.app.reload(Config(**gateway.config.model_dump() | {"budgets": budgets}))
+    assert 0 < sum(charge_users(0)) <= 40
+    assert max(charge_users(8)) <= 4
 
 
 def test_a_budget_cannot_both_name_a_user_and_be_for_each():

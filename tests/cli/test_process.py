@@ -2,6 +2,7 @@
 
 import json
 import signal
+import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -61,6 +62,27 @@ def test_sigterm_answers_what_it_took_flushes_and_exits_zero(start_process, otlp
     gateway.stop()
     gateway.start()
     assert gateway.all_spend()["total_spend_usdc"] == acknowledged
+
+
+@pytest.mark.parametrize("protocol", ["grpc", "http/protobuf"])
+def test_a_stop_is_quiet_while_the_otlp_target_is_stalled(start_process, cleanup, protocol):
+    stalled = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+    gateway = start_process(
+        env={
+            "BARDO_FORWARD": "true",
+            "OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{stalled.getsockname()[1]}",
+            "OTEL_EXPORTER_OTLP_PROTOCOL": protocol,
+            "OTEL_EXPORTER_OTLP_TIMEOUT": "600",
+        }
+    )
+    gateway.publish(InferenceEnd(model="gpt-5"))
+    for _ in range(2):
+        spans = {"resourceSpans": [{"scopeSpans": [{"spans": [{"name": "any"}]}]}]}
+        gateway.http.post("/v1/traces", json=spans).raise_for_status()
+    assert gateway.stop() == 0
+    log = gateway.log.read_text()
+    assert "stopping with exports unsent" in log
+    assert "traceback" not in log.lower()
 
 
 def test_a_taken_folder_or_port_gets_one_clear_line(gateway, tmp_path):

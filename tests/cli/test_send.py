@@ -1,9 +1,13 @@
 """`bardo-gateway send`."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from tests.harness import free_port
-from tests.harness.gateways import run_cli
+from gateway import InferenceEnd
+from gateway.tools.grpc_client import GrpcClient
+from tests.harness import free_port, wait_for
+from tests.harness.gateways import request_of, run_cli
 
 GOOD, BAD = '{"type": "InferenceEnd", "cost_usd": 1}', '{"type": "InferenceEnd", "cost_usd": -1}'
 
@@ -51,3 +55,18 @@ def test_a_wrong_flag_or_address_gets_a_helpful_line(send, tmp_path):
         "cannot reach a gateway"
         in run_cli("send", file, "--grpc", f"127.0.0.1:{free_port()}").stderr
     )
+
+
+def test_a_sender_says_that_it_is_retrying_and_then_goes_on(start_gateway, capsys):
+    gateway, said = start_gateway(grpc=f"127.0.0.1:{free_port()}"), []
+    events = request_of(InferenceEnd(cost_usd=1)).events
+    with GrpcClient(gateway.grpc_address) as client, ThreadPoolExecutor() as pool:
+        client.publish(events)
+        gateway.stop()
+        sending = pool.submit(client.publish, events)
+        wait_for(lambda: said.append(capsys.readouterr().err) or "\n" in "".join(said))
+        gateway.start()
+        assert sending.result().accepted == 1
+    first, second = "".join([*said, capsys.readouterr().err]).splitlines()
+    assert "does not answer; retrying for up to" in first
+    assert second.endswith("answers again")

@@ -6,6 +6,7 @@ import json
 import threading
 from contextlib import nullcontext, suppress
 
+import anyio
 import brotli
 import httpx
 import openai
@@ -15,6 +16,7 @@ import urllib3
 
 from gateway import InferenceEnd
 from gateway.client import Client, attribution, instrument
+from gateway.client.capture import CapturedCall
 from tests.harness import free_port
 from tests.harness.providers import CHAT, DONE, STREAM, USAGE_CHUNK, create, delta, sdk, stored
 from tests.harness.recordings import metered, responses, streams
@@ -238,8 +240,30 @@ def test_the_gate_stops_a_spent_caller_and_fails_open(start_gateway, replay, ins
         assert create(sdk(replay.url)).usage.total_tokens == 940
 
 
-def test_the_gate_needs_no_asyncio_loop(start_gateway, instrumented, replay):
-    """As under Trio, on which httpx runs too."""
+@pytest.mark.parametrize("library", ["asyncio", "trio"])
+def test_other_tasks_run_while_the_gate_is_asked(gateway, instrumented, monkeypatch, library):
+    gateway.http.post("/v1/budgets/suspend", json={"tenant_id": "default"}).raise_for_status()
+    instrumented(gateway, gate=True, hosts={"127.0.0.1": "openai"})
+    asked, has_run, refusal = threading.Event(), threading.Event(), CapturedCall.refusal
+
+    def slow_refusal(call):
+        asked.set()
+        return has_run.wait(10) and refusal(call)
+
+    async def other_task():
+        await anyio.to_thread.run_sync(asked.wait, 10)
+        has_run.set()
+
+    async def main():
+        async with anyio.create_task_group() as tasks, httpx.AsyncClient() as client:
+            tasks.start_soon(other_task)
+            return await client.post(f"{gateway.url}/v1/chat/completions", json={})
+
+    monkeypatch.setattr(CapturedCall, "refusal", slow_refusal)
+    assert anyio.run(main, backend=library).status_code == 429
+
+
+def test_the_gate_needs_no_event_loop(start_gateway, instrumented, replay):
     gateway = start_gateway()
     gateway.http.post("/v1/budgets/suspend", json={"tenant_id": "default"}).raise_for_status()
     instrumented(gateway, gate=True, hosts={"127.0.0.1": "openai"})

@@ -120,6 +120,16 @@ def test_zero_is_written_plainly_and_a_replaced_file_is_mentioned(gateway, tmp_p
     assert row["cost_usd"] == "0"
 
 
+def test_an_export_is_written_through_a_link_and_keeps_the_mode(gateway, tmp_path):
+    gateway.publish(InferenceEnd(model="m1"))
+    (file := tmp_path / "private.csv").touch(0o600)
+    (link := tmp_path / "latest.csv").symlink_to(file.name)
+    assert run_cli("export", link, "--http", gateway.http_address).returncode == 0
+    assert (link.is_symlink(), file.stat().st_mode & 0o777) == (True, 0o600)
+    assert "m1" in file.read_text()
+    assert sorted(tmp_path.iterdir()) == [link, file]
+
+
 @pytest.mark.parametrize(
     "data",
     [

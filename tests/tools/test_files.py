@@ -153,3 +153,20 @@ def test_memory_does_not_grow_with_the_file(tmp_path, shape):
     tracemalloc.stop()
     assert count == 6000
     assert peak < path.stat().st_size / 5
+
+
+@pytest.mark.parametrize(
+    ("row", "is_call"),
+    [
+        ("Sum,2026-03-14,,1", True),
+        ("sum,,gpt-5,1", True),
+        ("Total,2026-03-14T18:17:03Z,gpt-5,1", True),
+        ("Sum,,,$1.50", False),
+        ("Sum,-,-,1.5 USD", False),
+        ("Sum:,,all,1", False),
+        ("Total,2026-03-14,all models,1", False),
+    ],
+)
+def test_a_user_may_have_the_name_of_a_row_of_totals(row, is_call):
+    (event,) = read(f"user_id,timestamp,model,cost_usd\n{row}\n")
+    assert (event.user_id == row.split(",")[0]) if is_call else ("totals" in event.problem)

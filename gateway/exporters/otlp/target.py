@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from urllib.parse import urlsplit
 
 from gateway._support.logs import fields
+from gateway._support.tls import PemFiles
 from gateway.errors import StartupError
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ class OtlpTarget(NamedTuple):
     url: str
     """The endpoint. For HTTP, it includes the signal's path."""
     over_grpc: bool
+    pem_files: PemFiles
 
     @property
     def address(self) -> tuple[str, int]:
@@ -45,12 +47,14 @@ def resolve_target(
     """Return where to export a signal, or None if its export is off.
 
     The gateway's own settings override the standard OTEL_EXPORTER_OTLP_* variables. Without a
-    scheme, `endpoint` means plain text, and a variable means TLS beyond loopback.
+    scheme, `endpoint` means plain text, and a variable means TLS beyond loopback. Raises
+    StartupError for an endpoint, a protocol or a TLS file that is unusable.
     """
     if environ.get(f"OTEL_{signal.upper()}_EXPORTER") == "none":
         return None
-    own = f"OTEL_EXPORTER_OTLP_{signal.upper()}"
-    signal_endpoint = None if endpoint else environ.get(f"{own}_ENDPOINT")
+    signal_endpoint = (
+        None if endpoint else environ.get(f"OTEL_EXPORTER_OTLP_{signal.upper()}_ENDPOINT")
+    )
     url = endpoint or signal_endpoint or environ.get("OTEL_EXPORTER_OTLP_ENDPOINT")
     if not url:
         return None
@@ -63,26 +67,37 @@ def resolve_target(
             raise ValueError
     except ValueError:
         raise StartupError("the OTLP endpoint must look like http://collector:4317") from None
-    if not has_scheme and not endpoint and _needs_tls(parts.hostname, own, environ):
+    if not has_scheme and not endpoint and _needs_tls(parts.hostname, signal, environ):
         url = parts._replace(scheme="https").geturl()
         log.warning(_TLS_ASSUMED, extra=fields(signal=signal, host=parts.hostname))
     protocol = (
         protocol
-        or environ.get(f"{own}_PROTOCOL")
-        or environ.get("OTEL_EXPORTER_OTLP_PROTOCOL")
+        or otlp_setting(signal, "PROTOCOL", environ)
         or ("http" if looks_like_http else "grpc")
     )
     if protocol not in _PROTOCOLS:
         raise StartupError(f"the OTLP protocol is {protocol!r}; use grpc or http/protobuf")
-    if protocol == "grpc":
-        return OtlpTarget(url, over_grpc=True)
-    base = re.sub(r"(/v1/(metrics|traces|logs))?/*$", "", url)
-    return OtlpTarget(url if signal_endpoint else f"{base}/v1/{signal}", over_grpc=False)
+    authority, certificate, key = (
+        otlp_setting(signal, name, environ) if urlsplit(url).scheme == "https" else None
+        for name in ("CERTIFICATE", "CLIENT_CERTIFICATE", "CLIENT_KEY")
+    )
+    pem_files = PemFiles(authority, certificate, key, StartupError)
+    pem_files.check()  # The SDK's exporters would start, and then fail at each export.
+    if protocol != "grpc" and not signal_endpoint:
+        base = re.sub(r"(/v1/(metrics|traces|logs))?/*$", "", url)
+        url = f"{base}/v1/{signal}"
+    return OtlpTarget(url, protocol == "grpc", pem_files)
 
 
-def _needs_tls(host: str, own_prefix: str, environ: Mapping[str, str]) -> bool:
+def otlp_setting(signal: SignalName, name: str, environ: Mapping[str, str]) -> str | None:
+    """Return a signal's own OTEL_EXPORTER_OTLP_* variable, or else the one for all signals."""
+    own = environ.get(f"OTEL_EXPORTER_OTLP_{signal.upper()}_{name}")
+    return own or environ.get(f"OTEL_EXPORTER_OTLP_{name}")
+
+
+def _needs_tls(host: str, signal: SignalName, environ: Mapping[str, str]) -> bool:
     """Return whether to use TLS for a standard variable's endpoint that has no scheme."""
-    insecure = environ.get(f"{own_prefix}_INSECURE") or environ.get("OTEL_EXPORTER_OTLP_INSECURE")
+    insecure = otlp_setting(signal, "INSECURE", environ)
     if insecure:
         return insecure.strip().lower() != "true"
     try:

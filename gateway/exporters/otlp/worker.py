@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
+from gateway._support.logs import fields
 from gateway._support.worker import IDLE_SECONDS, Supervisor
 
 log = logging.getLogger(__name__)
@@ -14,11 +15,12 @@ class ExportWorker:
     """A thread that runs jobs in order, from a queue bounded by their total weight."""
 
     def __init__(self, supervisor: Supervisor, name: str, capacity: int) -> None:
+        self._name = name
         self._capacity = capacity
         self._queue: deque[tuple[Callable[[], None], int]] = deque()
         self._load = 0
         self._changed = threading.Condition()
-        self._closing = False
+        self._closing = self._has_given_up = False
         self._worker = supervisor.start(name, self._run_next)
 
     def offer(self, job: Callable[[], None], weight: int) -> bool:
@@ -41,7 +43,10 @@ class ExportWorker:
             self._changed.notify()
         self._worker.join(seconds)
         with self._changed:
+            self._has_given_up = True
             self._queue.clear()
+            if self._load:
+                log.warning("stopping with exports unsent", extra=fields(thread=self._name))
 
     def _run_next(self) -> bool:
         with self._changed:
@@ -52,7 +57,8 @@ class ExportWorker:
         try:
             job()
         except Exception:  # an export is best effort, so its failures leave the gateway ready
-            log.exception("an export failed")
+            if not self._has_given_up:  # or else its connection was closed under it
+                log.exception("an export failed")
         finally:
             with self._changed:
                 self._load -= weight

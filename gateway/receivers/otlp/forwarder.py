@@ -7,8 +7,6 @@ import urllib.request
 from collections.abc import Callable, Mapping
 from functools import partial
 from http.client import HTTPException
-from pathlib import Path
-from ssl import create_default_context
 from urllib.parse import urlsplit
 
 import grpc
@@ -17,8 +15,7 @@ from opentelemetry.util.re import parse_env_headers
 
 from gateway._support.logs import fields
 from gateway._support.worker import Supervisor
-from gateway.errors import StartupError
-from gateway.exporters.otlp.target import FLUSH_SECONDS, OtlpTarget, SignalName
+from gateway.exporters.otlp.target import FLUSH_SECONDS, OtlpTarget, SignalName, otlp_setting
 from gateway.exporters.otlp.worker import ExportWorker
 from gateway.metrics.catalogue import EXPORT_DROPPED, EXPORT_FAILURES
 from gateway.metrics.store import MetricStore
@@ -94,30 +91,20 @@ class Forwarder:
     def _sender(
         self, signal: Signal, target: OtlpTarget, environ: Mapping[str, str]
     ) -> Callable[[bytes], object]:
-        def setting(name: str) -> str | None:
-            own = environ.get(f"OTEL_EXPORTER_OTLP_{signal.name.upper()}_{name}")
-            return own or environ.get(f"OTEL_EXPORTER_OTLP_{name}")
-
-        headers = dict(parse_env_headers(setting("HEADERS") or "", liberal=True))
-        authority, key, certificate = map(
-            setting, ("CERTIFICATE", "CLIENT_KEY", "CLIENT_CERTIFICATE")
-        )
+        written = otlp_setting(signal.name, "HEADERS", environ)
+        headers = dict(parse_env_headers(written or "", liberal=True))
         url = urlsplit(target.url)
-        try:
-            pems = [Path(f).read_bytes() if f else None for f in (authority, key, certificate)]
-        except OSError as error:
-            raise StartupError(f"cannot read {error.filename}: {error.strerror}") from None
         if target.over_grpc:
             self._channels.append(
-                grpc.secure_channel(url.netloc, grpc.ssl_channel_credentials(*pems))
+                grpc.secure_channel(
+                    url.netloc, grpc.ssl_channel_credentials(*target.pem_files.for_grpc())
+                )
                 if url.scheme == "https"
                 else grpc.insecure_channel(url.netloc)
             )
             export = self._channels[-1].unary_unary(f"/{signal.service}/Export")  # type: ignore[var-annotated]
             return partial(export, timeout=_TIMEOUT_SECONDS, metadata=tuple(headers.items()))
-        tls = create_default_context(cafile=authority)
-        if certificate:
-            tls.load_cert_chain(certificate, key)
+        tls = target.pem_files.client_context()
 
         def post(body: bytes) -> None:
             sent = headers | {"Content-Type": "application/x-protobuf"}

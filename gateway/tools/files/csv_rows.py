@@ -15,6 +15,8 @@ from gateway.tools.files.rows import MAX_ROW_CHARACTERS, Row, squash
 
 _HEADER_WITHIN_ROWS = 50
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
+_FIGURE = re.compile(r"\W*(\d[\d.,'\s]*([eE][-+]?\d+)?)?\W*([A-Z]{3})?")
+_TIME_OF_DAY = re.compile(r"\d:\d\d")
 _FORCED_TEXT = re.compile(r'="(.*)"')  # how spreadsheets are made to keep leading zeros
 
 
@@ -94,8 +96,15 @@ def csv_rows(text: TextIO, header: Header) -> Iterator[Row]:
 
 
 def is_totals(cells: list[str]) -> bool:
-    """Return whether a row, which is not blank, is labelled as the sum of the others."""
-    return bool(_TOTAL.fullmatch(next(filter(None, cells))))
+    """Return whether a row, which is not blank, is labelled as the sum of the others.
+
+    The label may be somebody's name. "Sum" often is, so any date or other name shows that row to be
+    a call. Beside "Total" those may describe a subtotal, so it takes a time of day.
+    """
+    label, *others = filter(None, cells)
+    if label.lower() == "sum":
+        return all(map(_FIGURE.fullmatch, others))
+    return bool(_TOTAL.fullmatch(label)) and not any(map(_TIME_OF_DAY.search, others))
 
 
 def trimmed(text: str) -> str:
