@@ -212,7 +212,9 @@ async def _start_core(
     lanes[Source.ANALYTICS] = Lane(AnalyticsPreparer(clock), analytics.commit)
 
     limits = config.limits
-    pipeline = Pipeline(lanes, run_long_job, monitor, limits.queue_events, limits.queue_bytes)
+    pipeline = Pipeline(
+        lanes, run_long_job, monitor, supervisor, limits.queue_events, limits.queue_bytes
+    )
     stack.push_async_callback(pipeline.drain)
     _watch_parts(store, config, pipeline, ledger, fabric)
     store.watch(m.PRICE_LIST_DATE, lambda: calendar.timegm(committer.pricer.list_date.timetuple()))

@@ -35,13 +35,18 @@ class Lane(Generic[_Prepared]):
     def run(
         self, group: Sequence[Submission], prepared: _Prepared | None = None
     ) -> Sequence[Receipt | GatewayError]:
-        """Prepare the group unless that is done, and commit it. Return each submission's answer."""
+        """Prepare the group unless that is done, and commit it. Return each submission's answer.
+
+        A `MemoryError` is raised, because it is the gateway's fault and not a request's.
+        """
         try:
             if prepared is None:
                 prepared = self.preparer.prepare(group)
             return self.commit(group, prepared)
         except RetryableError as error:
             return [type(error)(str(error)) for _ in group]
+        except MemoryError:
+            raise
         except BaseException:  # a Rust panic is no Exception, and the thread must outlive one
             if len(group) > 1:  # one request must not fail those that it shares a commit with
                 return [answer for one in group for answer in self.run([one])]

@@ -9,15 +9,25 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+from gateway._support.worker import IDLE_SECONDS, Supervisor
 from gateway.access import Caller
 from gateway.access.shares import Shares
-from gateway.errors import GatewayError, OverloadedError, RetryableError, ShuttingDownError
+from gateway.errors import (
+    GatewayError,
+    OverloadedError,
+    RetryableError,
+    ShuttingDownError,
+    StorageError,
+)
 from gateway.events.receipt import Receipt
 from gateway.pipeline import batching
 from gateway.pipeline.lane import Lane
 from gateway.pipeline.monitor import Monitor, Outcome
 from gateway.pipeline.receipts import join_receipts
 from gateway.pipeline.submission import Source, Submission
+
+_SHUTTING_DOWN = "the gateway is shutting down; send the batch again"
+_CRASHED = "the commit failed, and the gateway's log says why; send the batch again"
 
 _Result = TypeVar("_Result")
 
@@ -50,6 +60,7 @@ class Pipeline:
         lanes: Mapping[Source, Lane[Any]],
         run_elsewhere: RunElsewhere,
         monitor: Monitor,
+        supervisor: Supervisor,
         max_events: int,
         max_bytes: int,
     ) -> None:
@@ -64,8 +75,7 @@ class Pipeline:
         self._jobs: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._changed = threading.Condition(threading.Lock())
         self.closing = False
-        self._thread = threading.Thread(target=self._run, name="commit", daemon=True)
-        self._thread.start()
+        self._worker = supervisor.start("commit", self._work)
 
     @property
     def queued_events(self) -> int:
@@ -115,7 +125,12 @@ class Pipeline:
         with self._changed:
             self.closing = True
             self._changed.notify()
-        await asyncio.to_thread(self._thread.join)
+        await asyncio.to_thread(self._worker.join)
+        # Nothing is left, unless the thread kept crashing and was given up.
+        while group := self._batcher.next_group():
+            self._answer(group, [ShuttingDownError(_SHUTTING_DOWN) for _ in group])
+        while self._jobs:
+            self._jobs.popleft()[1].set_exception(ShuttingDownError("the gateway is shutting down"))
 
     def _reserve(self, submission: Submission) -> None:
         self._check_open()
@@ -133,7 +148,7 @@ class Pipeline:
 
     def _check_open(self) -> None:
         if self.closing:
-            raise ShuttingDownError("the gateway is shutting down; send the batch again")
+            raise ShuttingDownError(_SHUTTING_DOWN)
 
     async def _enqueue(self, submission: Submission) -> list[_Waiting]:
         """Queue the submission. A large one is prepared first, while others go on committing."""
@@ -152,20 +167,29 @@ class Pipeline:
             self._changed.notify()
         return waiting
 
-    def _run(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._batcher or self._jobs or self.closing)
-                group = self._batcher.next_group()
-            if not group and not self._jobs:  # the queue is closing, and is empty
-                return
-            if group:
-                self._commit(group)
-            if self._jobs:
-                _run_job(*self._jobs.popleft())
+    def _work(self) -> bool:
+        """Commit one group and run one job. Return False once the queue is closed and empty."""
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._batcher or self._jobs or self.closing, IDLE_SECONDS
+            )
+            group = self._batcher.next_group()
+            if not group and not self._jobs:
+                return not self.closing
+        if group:
+            self._commit(group)
+        if self._jobs:
+            _run_job(*self._jobs.popleft())
+        return True
 
     def _commit(self, group: list[_Waiting]) -> None:
-        results = group[0].lane.run([waiting.submission for waiting in group], group[0].prepared)
+        first = group[0]
+        try:
+            results = first.lane.run([waiting.submission for waiting in group], first.prepared)
+        except BaseException:  # the thread goes on, but these senders must not wait for ever
+            errors = [StorageError(_CRASHED) for _ in group]
+            self._loop.call_soon_threadsafe(self._answer, group, errors)
+            raise
         self._loop.call_soon_threadsafe(self._answer, group, results)
         with self._changed:
             self._batcher.end_turn(group)
