@@ -206,6 +206,12 @@ class EventBatch:
             self.types[start:stop], {name: c[start:stop] for name, c in self.columns.items()}
         )
 
+    def in_parts(self, size: int) -> list[Self]:
+        """Return the rows in order, as batches of at most `size`, without copying them."""
+        if len(self) <= size:
+            return [self]
+        return [self.slice(start, start + size) for start in range(0, len(self), size)]
+
     def with_columns(self, **columns: Column) -> Self:
         """Return a batch of the same rows with these columns added or replaced."""
         changed = type(self)(self.types, columns, self._encodings)

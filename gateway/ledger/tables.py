@@ -108,12 +108,18 @@ def without_entry(rows: pa.RecordBatch) -> pa.RecordBatch:
     return rows.select([name for name in rows.schema.names if name != ENTRY])
 
 
+def join_tables(parts: Iterable[pa.RecordBatch | pa.Table]) -> pa.Table:
+    """Return the parts' rows without copying them, with nulls where a part lacks a column."""
+    tables = [p if isinstance(p, pa.Table) else pa.Table.from_batches([p]) for p in parts]
+    return pa.concat_tables(tables, promote_options="default")
+
+
 def join_rows(parts: Iterable[pa.RecordBatch | pa.Table]) -> pa.RecordBatch:
     """Return the parts' rows as one batch, which has the columns that any row has a value for."""
-    tables = [pa.table(part) for part in parts if part.num_rows]
-    if not tables:
+    filled = [part for part in parts if part.num_rows]
+    if not filled:
         return NO_ROWS
-    joined = pa.concat_tables(tables, promote_options="default")
+    joined = join_tables(filled)
     used = [name for name in joined.schema.names if joined[name].null_count < joined.num_rows]
     return pa.record_batch({name: joined[name].combine_chunks() for name in used})
 

@@ -178,10 +178,8 @@ def _regrouped(batches: Iterable[EventBatch]) -> Iterator[EventBatch]:
     """Yield the same events in order, with small batches joined and large ones cut."""
     run: list[EventBatch] = []
     events = 0
-    for batch in batches:
-        for start in range(0, len(batch), _ADDED_AT_ONCE):
-            is_large = len(batch) > _ADDED_AT_ONCE
-            part = batch.slice(start, start + _ADDED_AT_ONCE) if is_large else batch
+    for batch in filter(len, batches):
+        for part in batch.in_parts(_ADDED_AT_ONCE):
             if events + len(part) > _ADDED_AT_ONCE:
                 yield EventBatch.concat(run)
                 run, events = [], 0

@@ -48,15 +48,11 @@ def _split_list(items: list[_Item], size: int) -> list[list[_Item]]:
     return [items[at : at + size] for at in range(0, len(items), size)]
 
 
-def _split_batch(batch: EventBatch, size: int) -> list[EventBatch]:
-    return [batch.slice(at, at + size) for at in range(0, len(batch), size)]
-
-
 PROTOBUF = Format(_decode_protobuf, EncodedEvents.in_parts, weight=1)
 """`EncodedEvents`."""
 OBJECTS = Format(_decode_objects, _split_list, weight=2)
 """A list of `GolemEvent`."""
-COLUMNS = Format(EventBatch.concat, _split_batch, weight=8)
+COLUMNS = Format(EventBatch.concat, EventBatch.in_parts, weight=8)
 """An `EventBatch`. It comes from OTLP, whose events are slow to commit because each is matched."""
 ANALYTICS_ITEMS = Format(_flatten, _split_list, weight=2)
 """A list of `AnalyticsItem`. These have a table of their own, and never become an `EventBatch`."""

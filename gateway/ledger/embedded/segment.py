@@ -1,12 +1,12 @@
 """The rows of a journal segment, held in memory until they are in the database."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
 
 from gateway.events.batch import to_column
-from gateway.ledger.tables import ENTRY, EVENTS
+from gateway.ledger.tables import ENTRY, EVENTS, join_tables
 
 # Each Arrow array has an overhead that dwarfs a few rows, so small commits are joined.
 _JOIN_EVERY = 32
@@ -49,7 +49,7 @@ class Segment:
             else:
                 small = (*small, rows)
                 if len(small) == _JOIN_EVERY:
-                    large = (*large, _join(_as_tables(small)).combine_chunks())
+                    large = (*large, join_tables(small).combine_chunks())
                     small = ()
             contents[table] = (large, small)
             self.rows += rows.num_rows
@@ -60,16 +60,8 @@ class Segment:
 
 def rows_of(segments: Iterable[Contents], table: str) -> pa.Table | None:
     """Return the segments' rows of the named table joined, or None if there are none."""
-    parts: list[pa.Table] = []
+    parts: list[pa.Table | pa.RecordBatch] = []
     for contents in segments:
         large, small = contents.get(table, ((), ()))
-        parts += [*large, *_as_tables(small)]
-    return _join(parts) if parts else None
-
-
-def _as_tables(batches: Iterable[pa.RecordBatch]) -> list[pa.Table]:
-    return [pa.Table.from_batches([batch]) for batch in batches]
-
-
-def _join(parts: Sequence[pa.Table]) -> pa.Table:
-    return pa.concat_tables(parts, promote_options="default")
+        parts += [*large, *small]
+    return join_tables(parts) if parts else None
