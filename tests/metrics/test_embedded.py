@@ -45,6 +45,8 @@ def edges_of(name):
         ]
     if kind is str:
         return ["", "a" * 256, "a" * 257, "a" * 256 + "\n", "\U0001f600" * 64, "\U0001f600" * 65]
+    if kind is list:
+        return [[], ["a"], ["a" * 256], ["a" * 257]]
     if kind is float:
         return [limits.low, limits.low - 1e-6, limits.high, limits.high * 1.001, math.nan, math.inf]
     return [True] if kind is bool else [-1, 0, limits.high, min(limits.high + 1, 2**63 - 1)]
