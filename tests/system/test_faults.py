@@ -25,12 +25,12 @@ from tests.harness.senders import Senders, assert_exactly
 
 def test_the_sync_comes_before_the_acknowledgement(start_process, tmp_path):
     calls = "trace=pwrite64,fdatasync,write,writev,sendto,sendmsg"
-    strace = [tool("strace", "apt-get install strace"), "-Df", "--seccomp-bpf", "-e", calls]
+    strace = [tool("strace", "apt-get install strace"), "-Dfy", "--seccomp-bpf", "-e", calls]
     gateway = start_process(prefix=[*strace, "-o", trace := tmp_path / "trace"])
     for _ in range(5):
         gateway.post({"type": "InferenceEnd"})
     gateway.stop()
-    steps = {"W": r"pwrite64.*BJ1", "S": r"fdatasync.*= 0", "A": r"HTTP/1.1 200"}
+    steps = {"W": r"pwrite64.*\.log>", "S": r"fdatasync.*= 0", "A": r"HTTP/1.1 200"}
     lines = trace.read_text().splitlines()
     order = "".join(step for line in lines for step, sign in steps.items() if re.search(sign, line))
     assert order.strip("S") == "WSA" * 5
