@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Set
 from itertools import islice
 from typing import NamedTuple, TextIO
 
+from gateway._support.text import counted
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.tools.files.own_exports import is_csv_export
@@ -117,7 +118,7 @@ def _problem(cells: list[str], names: list[str], last_line: str) -> str | None:
     if not last_line:
         return "a quotation mark is never closed, so the rest of the file is one cell"
     if any(cells[len(names) :]):
-        return f"{len(cells)} cells under {len(names)} headers"
+        return f"{len(cells)} cells under {counted(len(names), 'header')}"
     if is_totals(cells):
         return "a row of totals, which would count everything twice"
     if len(cells) < len(names) and (len(cells) == 1 or last_line[-1] not in "\r\n"):
