@@ -170,3 +170,32 @@ def test_memory_does_not_grow_with_the_file(tmp_path, shape):
 def test_a_user_may_have_the_name_of_a_row_of_totals(row, is_call):
     (event,) = read(f"user_id,timestamp,model,cost_usd\n{row}\n")
     assert (event.user_id == row.split(",")[0]) if is_call else ("totals" in event.problem)
+
+
+@pytest.mark.parametrize(
+    ("data", "maps", "session", "digest"),
+    [
+        (
+            "timestamp,model,input_tokens,thread_id\n2026-03-14T10:00:00Z,m,5,t1\n",
+            [],
+            "t1",
+            "a25d4ff79a893ff08c0945ab5411bcda",
+        ),
+        (
+            "timestamp,model,input_tokens,session_id,thread_id\n2026-03-14T10:00:00Z,m,5,s,t1\n",
+            [],
+            "s",
+            "8bb368cace6f2bef0d2952d28a39b6c2",
+        ),
+        (
+            '{"timestamp": "2026-03-14T10:00:00Z", "model": "m", "input_tokens": 5, "thread_id": 7}',
+            ["request_id=thread_id"],
+            None,
+            "f2d7437955116628709143ec33f495d5",
+        ),
+    ],
+)
+def test_a_thread_column_gives_the_session_and_the_id_that_0_2_0_gave(data, maps, session, digest):
+    ((_, event),) = EventFile(io.BytesIO(data.encode()), RowMapper(maps), FileOptions()).events()
+    assert (event.session_id, event.event_id) == (session, f"row:{digest}:0")
+    assert event.thread_id in ("t1", "7")

@@ -20,7 +20,7 @@ from gateway.tools.files.layouts import (
     layout_of,
 )
 from gateway.tools.files.record import Record, Source
-from gateway.tools.files.row_ids import HASHED_FIELDS
+from gateway.tools.files.row_ids import HASHED_FIELDS, NEWER_FIELDS
 from gateway.tools.files.rows import squash
 from gateway.tools.files.values import KINDS, type_name
 from gateway.usage import batch_result_events
@@ -164,7 +164,7 @@ class RowMapper:
                 sources[field] = expression
         columns = {field: name for field, name in columns.items() if field not in sources}
         origins: dict[str, Sequence[str]] = {field: [name] for field, name in columns.items()}
-        is_literal = not sources and columns.keys() <= HASHED_FIELDS
+        is_literal = not sources and columns.keys() <= HASHED_FIELDS | NEWER_FIELDS
         return _Plan(layout, columns, sources, origins, is_literal)
 
     def check_columns(self, names: Collection[str], origins: Mapping[str, Collection[str]]) -> None:

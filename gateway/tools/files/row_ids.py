@@ -7,6 +7,7 @@ import msgspec
 
 from gateway._support.occurrences import OccurrenceCounter
 from gateway.events import GolemEvent, Unreadable
+from gateway.events.fields import TABLE
 
 HASHED_FIELDS = frozenset(
     """type event_id timestamp tenant_id golem_id tick sequence request_id strategy_id subsystem
@@ -21,6 +22,9 @@ HASHED_FIELDS = frozenset(
     max_entries reason count tokens_before tokens_after strategy""".split()
 )
 """The fields that events had when the recipe was fixed. Any other counts as an unused column."""
+_NAMES = [field.name for field in TABLE]
+NEWER_FIELDS = frozenset(_NAMES[_NAMES.index("thread_id") :])
+"""The fields that release 0.2.0 lacked. Reading one must not change how a row's id is derived."""
 
 
 class RowIds:
