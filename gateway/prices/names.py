@@ -96,7 +96,7 @@ _RELEASE_WORD = re.compile(
 
 def provider_id(name: str | None) -> str:
     """Return one spelling of a provider's name, such as `aws` for `Amazon Web Services`."""
-    plain = _plain(name or "")
+    plain = plain_name(name)
     known = (found for found, pattern in _PROVIDER_SPELLINGS.items() if pattern.match(plain))
     return next(known, plain or UNKNOWN)
 
@@ -108,7 +108,7 @@ def base_model(name: str) -> str:
     `Claude Sonnet 4.5` and `anthropic/claude-4.5-sonnet-20250929` both give `claude-sonnet-4-5`.
     Fine-tunes of one model stay apart.
     """
-    name = _RELEASE.sub("", _ROUTE.sub("", _plain(name)), 1)
+    name = _RELEASE.sub("", _ROUTE.sub("", plain_name(name)), 1)
     return _VERSION_FIRST.sub(r"claude-\2-\1", _PUNCTUATION.sub("-", name))
 
 
@@ -127,5 +127,6 @@ def stem(name: str) -> str:
     return "-".join(words)
 
 
-def _plain(name: str) -> str:
-    return name.strip().lower().removeprefix("'")  # a CSV export's guard against formulas
+def plain_name(name: str | None) -> str:
+    """Return a name as it is compared: in lower case, with nothing around it."""
+    return (name or "").strip().lower().removeprefix("'")  # a CSV export's guard against formulas
