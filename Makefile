@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PYTHONDONTWRITEBYTECODE :=
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test soak fuzz alert-days packages emitters lint generate bench install
+.PHONY: demo test soak fuzz alert-days packages emitters lint lint-python lint-page generate bench install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -30,7 +30,13 @@ packages: .venv/.installed-dev  ## Install both distributions in each form, and 
 emitters: .venv/.installed-dev  ## Run real frameworks against a mock provider, and compare totals
 	$(BIN)/python -m tests.emitters $(ARGS)
 
-lint: .venv/.installed-dev  ## Check style, types, import rules, the proto and generated files
+lint: lint-python lint-page  ## Check style, types, import rules, the proto, generated files and the page
+
+lint-page: .venv/.installed-dev
+	$(BIN)/python -m tests.harness.node
+	.venv/node/node_modules/.bin/tsc --project gateway/server/page/jsconfig.json
+
+lint-python: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -1,6 +1,7 @@
 """Write every generated file. With --check, write nothing and fail if one is out of date."""
 
 import inspect
+import json
 import re
 import subprocess
 import sys
@@ -124,10 +125,37 @@ def clickhouse_schemas() -> Iterator[tuple[str, str]]:
     yield "deploy/clickhouse/cluster_id_and_time.sql", script(cluster=True, dedup="id_and_time")
 
 
+def page_dimensions() -> Iterator[tuple[str, str]]:
+    """Yield the path and text of the page's list of groupings."""
+    from gateway.events.fields import DIMENSIONS, OWNERS
+
+    fields = {name: field.name for name, field in DIMENSIONS.items() if field.groups}
+    fields["tenant"] = "tenant_id"
+    names = sorted(fields, key=lambda name: (name != "model", name))
+    lines = [
+        "// Made by `make generate` from gateway/events/fields.py.",
+        "",
+        "/** The field of a call that each grouping reads. The first is the chart's default. */",
+        "export const FIELDS = {",
+        *(f'  {name}: "{fields[name]}",' for name in names),
+        "};",
+        "",
+        "/** The groupings that say whose a call was. */",
+        f"export const OWNERS = {json.dumps(['tenant', *OWNERS])};",
+    ]
+    yield "gateway/server/page/static/dimensions.js", "\n".join(lines) + "\n"
+
+
 def main() -> int:
     """Write or check the generated files, and return the exit status."""
     stale = []
-    for generator in (protobuf_modules, reference_pages, dashboards, clickhouse_schemas):
+    for generator in (
+        protobuf_modules,
+        reference_pages,
+        dashboards,
+        clickhouse_schemas,
+        page_dimensions,
+    ):
         for name, text in generator():
             path = ROOT / name
             if path.exists() and path.read_text() == text:

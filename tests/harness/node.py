@@ -23,3 +23,7 @@ def node_modules():
             subprocess.run(npm, cwd=folder, check=True)
             installed.write_text(wanted)
     return folder / "node_modules"
+
+
+if __name__ == "__main__":
+    node_modules()

@@ -167,7 +167,7 @@ def test_filters_and_ranges_live_in_the_address(gateway, open_page):
     gateway.publish(
         call(cost_usd=1, model="a", golem_id="ember"),
         call(DAY, cost_usd=2, model="a"),
-        call(2 * DAY, cost_usd=4, model="b", user_id="ann@example.com"),
+        call(2 * DAY, cost_usd=4, model="b", user_id="ann@example.com", thread_id="main"),
         call(8 * DAY, cost_usd=5, model="b"),
     )
     page = open_page(gateway)
@@ -199,6 +199,8 @@ def test_filters_and_ranges_live_in_the_address(gateway, open_page):
     page.get_by_label("Value to filter by").fill("ann@example.com")
     page.keyboard.press("Enter")
     expect(spend(page)).to_have_text("$4.00")
+    page.get_by_label("Stack by").select_option("thread")
+    expect(page.locator("#legend a")).to_have_text(["main$4.00"])
 
 
 def test_what_changed_is_exact_for_a_user_who_was_not_among_the_top_before(gateway, open_page):

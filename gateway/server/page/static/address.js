@@ -1,13 +1,11 @@
 // The address holds all that the page shows, so every choice is a link and the back button undoes it.
 
 import { queryString } from "./api.js";
+import { FIELDS } from "./dimensions.js";
+import { sentence } from "./format.js";
 
 /** The groupings, each of which is a filter too. */
-export const DIMENSIONS = {
-  model: "Model", provider: "Provider", user: "User", session: "Session", golem: "Golem", feature: "Feature",
-  tenant: "Tenant", strategy: "Strategy", subsystem: "Subsystem", tier: "Tier", purpose: "Purpose", source: "Source",
-  cost_source: "Cost source",
-};
+export const DIMENSIONS = Object.fromEntries(Object.keys(FIELDS).map((name) => [name, sentence(name)]));
 export const FILTERS = { ...DIMENSIONS, error_type: "Error", estimated: "Estimated" };
 const PASSING = { cursor: "", call: "", call_at: "", call_tenant: "" };
 
@@ -31,20 +29,21 @@ export function only(values) {
   return { ...values, without: [...kept, ...Object.keys(values).filter((name) => values[name] === null)] };
 }
 
-export function go(address, { replace } = {}) {
-  if (new URL(address, location).search !== location.search) history[replace ? "replaceState" : "pushState"](null, "", address);
+export function go(address, { replace = false } = {}) {
+  if (new URL(address, location.href).search !== location.search) history[replace ? "replaceState" : "pushState"](null, "", address);
   dispatchEvent(new PopStateEvent("popstate"));
 }
 
 // A click anywhere in a row follows the row's first link, unless it selected text.
 document.addEventListener("click", (event) => {
   if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
-  const row = getSelection().isCollapsed ? event.target.closest("tbody tr") : null;
-  const address = (event.target.closest("a") ?? row?.querySelector("a"))?.getAttribute("href");
+  const target = /** @type {Element} */ (event.target);
+  const row = getSelection().isCollapsed ? target.closest("tbody tr") : null;
+  const address = (target.closest("a") ?? row?.querySelector("a"))?.getAttribute("href");
   if (!address?.startsWith("?")) return;
   event.preventDefault();
-  const stale = event.target.closest("[aria-busy]");
-  go(stale ? href(difference(stale.dataset.drawnFor, address)) : address);
+  const stale = target.closest("[aria-busy]");
+  go(stale ? href(difference(stale.getAttribute("data-drawn-for"), address)) : address);
 });
 
 /** A panel that is still loading has links from an earlier address, which must not undo the choices made since. */

@@ -2,13 +2,14 @@
 
 import { go, href, one, only } from "./address.js";
 import { get, getLines } from "./api.js";
+import { FIELDS, OWNERS } from "./dimensions.js";
 import { byId, element, fill, link, named, quiet } from "./dom.js";
-import { count, dates, exactUsd, millis, moment, signedUsd } from "./format.js";
+import { count, dates, exactUsd, millis, moment, sentence, signedUsd } from "./format.js";
 import { DAY } from "./periods.js";
 import { boundsOf } from "./reports.js";
 
 const MAX_MERGED = 50;
-const WHOSE = { tenant: "tenant_id", user: "user_id", session: "session_id", golem: "golem_id", feature: "feature_id", provider: "provider" };
+const WHOSE = [...OWNERS, "provider"];
 const COST_SOURCES = {
   reported: "The sender or the provider reported the cost.",
   priced: "Each count was charged at its rate.",
@@ -30,7 +31,7 @@ const idOf = (call) => call.event_id || checksum(call);
 
 export const addressOf = (call) => href({ cursor: one("cursor"), call: idOf(call), call_at: call.timestamp, call_tenant: call.tenant_id });
 
-const dialog = byId("call");
+const dialog = byId("call", HTMLDialogElement);
 const close = () => go(href({ cursor: one("cursor") }));
 byId("close").addEventListener("click", close);
 dialog.addEventListener("click", (event) => event.target === dialog && close());
@@ -58,18 +59,16 @@ export async function showCall(signal) {
   byId("call-facts").append(...(earlier.length ? section("Corrections", earlier.map(correction)) : [element("h3", {}, "Corrections"), quiet("None.")]));
 }
 
-const sentence = (field) => field[0].toUpperCase() + field.slice(1).replaceAll("_", " ");
-
 function sections(call) {
   const facts = (labels, show) => Object.entries(labels).map(([field, label]) => [label, field in call && show(call[field])]);
   const plainly = (fields) => Object.fromEntries(fields.map((field) => [field, sentence(field)]));
-  const filter = ([name, field]) => [sentence(name), call[field] && link(href(only({ [name]: call[field] })), named(call[field]))];
+  const filter = (name, value) => [sentence(name), value && link(href(only({ [name]: value })), named(value))];
   const layers = Object.fromEntries([1, 2, 3, 4, 5, 6, 7, 8].map((layer) => [`l${layer}_ms`, `Layer ${layer}`]));
   const spread = call.spread_usd, cost = call.cost_usd;
   return [
     quiet(dates({ dateStyle: "medium", timeStyle: "long" }).format(Date.parse(call.timestamp))),
     ...section("Failure", facts({ error_type: "Kind", error: "Message" }, named)),
-    ...section("Who", Object.entries(WHOSE).map(filter)),
+    ...section("Who", WHOSE.map((name) => filter(name, call[FIELDS[name]]))),
     ...section("Cost", [
       ["How", COST_SOURCES[call.cost_source]],
       ...facts({ priced_as: "Rates", unpriced_usage: "Not priced" }, named),

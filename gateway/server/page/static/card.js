@@ -4,13 +4,13 @@ import { downloadCsv } from "./csv.js";
 import { element, fill, link, named, quiet } from "./dom.js";
 
 /** `draw` returns the card's `body`, a `note` and the rows of its `csv`, or null to hide the card. */
-export function card(id, title, draw, { tools = [], ...traits } = {}) {
+export function card(id, title, draw, { tools = [], isStill = false, isLoadedLast = false } = {}) {
   let rows;
   const note = element("small"), body = element("div", { className: "body" });
   const onclick = () => downloadCsv(id, rows);
   const download = element("button", { className: "plain", ariaLabel: `Download ${title} as CSV`, hidden: true, onclick }, "CSV");
   const heading = element("div", { className: "heading" }, element("h2", {}, title), note, ...tools, download);
-  const node = element("section", { id, className: "card", hidden: !traits.isLoadedLast }, heading, body);
+  const node = element("section", { id, className: "card", hidden: !isLoadedLast }, heading, body);
   async function load(reports) {
     const drawn = await draw(reports);
     node.hidden = !drawn;
@@ -19,14 +19,14 @@ export function card(id, title, draw, { tools = [], ...traits } = {}) {
     note.textContent = drawn?.note ?? "";
     if (drawn?.body) fill(body, drawn.body);
   }
-  return { node, body, load, ...traits };
+  return { node, body, load, isStill, isLoadedLast };
 }
 
 /** A column has a `title`, the `field` of a row that it shows, and optionally `show(value, row)` and a `kind`. */
 export function table(columns, rows) {
   const head = ({ title, kind = "", sort }) =>
     element("th", { className: kind, scope: "col", ariaSort: sort?.isChosen ? "descending" : null }, sort ? link(sort.href, title) : title);
-  const cell = (row, { field, kind = "", show = (value) => named(value ?? "–") }) =>
+  const cell = (row, { field, kind = "", show = (value, _row) => named(value ?? "–") }) =>
     element("td", { className: kind }, show(row[field], row));
   const lines = rows.map((row) => element("tr", {}, ...columns.map((column) => cell(row, column))));
   const parts = [element("thead", {}, element("tr", {}, ...columns.map(head))), element("tbody", {}, ...lines)];

@@ -23,7 +23,7 @@ const UNITS = [
 
 const [scale, plot, times, legend] = ["scale", "bars", "times", "legend"].map((id) => element("div", { id }));
 const readout = element("p", { id: "readout", className: "quiet" });
-const slider = element("div", { id: "chart", role: "slider", tabIndex: 0, ariaLabel: "Spend over time", ariaValueMin: 0 }, scale, plot, times);
+const slider = element("div", { id: "chart", role: "slider", tabIndex: 0, ariaLabel: "Spend over time", ariaValueMin: "0" }, scale, plot, times);
 const stack = element("select", { id: "stack", onchange: () => go(href({ stack: stack.value })) }, ...options(STACKS));
 
 let bars = [], series = [];

@@ -7,7 +7,8 @@ import { PERIODS, add, chosenPeriod, dateOf, describe, during, parse } from "./p
 
 const TABS = { overview: "Overview", calls: "Calls", failures: "Failures", quality: "Data quality", live: "Live" };
 const NO_RANGE = { from: "", to: "" };
-const [period, first, last] = ["period", "first-day", "last-day"].map(byId);
+const period = byId("period", HTMLSelectElement), filterName = byId("filter-name", HTMLSelectElement);
+const [first, last, filterValue] = ["first-day", "last-day", "filter-value"].map((id) => byId(id, HTMLInputElement));
 
 export const chosenView = () => among("view", TABS);
 
@@ -49,10 +50,10 @@ for (const [input, other] of [[first, last], [last, first]]) {
     go(href(during(parse(first.value), add(parse(last.value), 1, "day"))));
   });
 }
-byId("filter-name").append(...options(DIMENSIONS));
+filterName.append(...options(DIMENSIONS));
 byId("add-filter").addEventListener("submit", (event) => {
   event.preventDefault();
-  const name = byId("filter-name").value, value = byId("filter-value").value.trim();
-  byId("filter-value").value = "";
+  const name = filterName.value, value = filterValue.value.trim();
+  filterValue.value = "";
   if (value) go(href(name === "tenant" ? only({ tenant: value }) : { [name]: [...new Set([...all(name), value])] }));
 });

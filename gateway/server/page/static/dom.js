@@ -1,8 +1,21 @@
 // Strings become text nodes, so whatever a sender wrote stays text.
 
-export const byId = (id) => document.getElementById(id);
+/**
+ * @template {HTMLElement} [Kind=HTMLElement]
+ * @param {string} id
+ * @param {new () => Kind} [_kind] Tells the type checker what the element is.
+ */
+export const byId = (id, _kind) => /** @type {Kind} */ (document.getElementById(id));
 
-export function element(tag, { style, ...properties } = {}, ...children) {
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Partial<Omit<HTMLElementTagNameMap[Tag], "style">> & { style?: Partial<CSSStyleDeclaration> }} [traits]
+ * @param {(Node | string)[]} children
+ * @returns {HTMLElementTagNameMap[Tag]}
+ */
+export function element(tag, traits, ...children) {
+  const { style, ...properties } = traits ?? { style: {} };
   const made = Object.assign(document.createElement(tag), properties);
   Object.assign(made.style, style);
   made.append(...children);

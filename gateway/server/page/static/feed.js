@@ -27,7 +27,8 @@ const DETAILS = {
   strategy: String,
 };
 
-const [node, rows, status, everyType, pauseButton] = ["live", "feed", "feed-state", "every-type", "pause"].map(byId);
+const [node, rows, status, pauseButton] = ["live", "feed", "feed-state", "pause"].map((id) => byId(id));
+const everyType = byId("every-type", HTMLInputElement);
 let following = null;
 let tenant = "";
 let isPaused = false;
@@ -35,7 +36,7 @@ let isPaused = false;
 export const feed = { node, load() {} };
 
 /** Subscribes while the feed is in view, and at no other time. */
-export function updateFeed({ afresh } = {}) {
+export function updateFeed({ afresh = false } = {}) {
   const isWanted = node.isConnected && !(byId("board").hidden || document.hidden || isPaused);
   const isOtherTenant = tenant !== one("tenant");
   if (isOtherTenant) rows.replaceChildren();

@@ -12,11 +12,15 @@ export const share = (part, whole) => (whole ? percent(part / whole) : "–");
 export const compact = format({ notation: "compact", maximumSignificantDigits: 3 });
 export const exactUsd = format({ ...dollars, maximumFractionDigits: 9 });
 export const signedUsd = (amount) => `${amount < 0 ? "−" : "+"}${usd(Math.abs(amount))}`;
+export const sentence = (field) => field[0].toUpperCase() + field.slice(1).replaceAll("_", " ");
 
 export const dates = (options) => new Intl.DateTimeFormat(undefined, options);
 export const moment = dates({ month: "short", day: "numeric", hour: "numeric", minute: "2-digit", second: "2-digit" }).format;
 
+/** @type {[Intl.RelativeTimeFormatUnit, number][]} */
+const UNITS = [["day", 86_400_000], ["hour", 3_600_000], ["minute", 60_000]];
+
 export function ago(millis) {
-  const [unit, size] = [["day", 86_400_000], ["hour", 3_600_000], ["minute", 60_000]].find(([, size]) => millis >= size) ?? [];
+  const [unit, size] = UNITS.find(([, size]) => millis >= size) ?? [];
   return unit ? new Intl.RelativeTimeFormat("en").format(-Math.floor(millis / size), unit) : "just now";
 }

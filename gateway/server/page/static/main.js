@@ -101,7 +101,7 @@ function showFirstEvent() {
   const event = { type: "InferenceEnd", model: "gpt-5", input_tokens: 900, output_tokens: 40 };
   const authorization = key.get() ? ' -H "Authorization: Bearer $BARDO_KEY"' : "";
   const body = JSON.stringify({ ...event, tenant_id: one("tenant") || undefined }).replaceAll("'", "\\u0027");
-  const command = `curl '${new URL("v1/events", location)}'${authorization} \\\n  -d '${body}'`;
+  const command = `curl '${new URL("v1/events", location.href)}'${authorization} \\\n  -d '${body}'`;
   if (byId("first-event").textContent !== command) byId("first-event").textContent = command; // keeps a selection
 }
 
@@ -110,7 +110,7 @@ function askForKey(cause) {
   key.forget();
   running.abort();
   show("locked");
-  byId("call").close();
+  byId("call", HTMLDialogElement).close();
   byId("key").focus();
 }
 
@@ -144,7 +144,7 @@ function restart() {
 
 byId("locked").addEventListener("submit", (event) => {
   event.preventDefault();
-  key.set(byId("key").value.trim());
+  key.set(byId("key", HTMLInputElement).value.trim());
   location.reload(); // so that nothing stays on the page that another key was shown
 });
 byId("forget").addEventListener("click", () => {
