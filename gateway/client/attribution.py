@@ -23,7 +23,24 @@ def attribution(
 ) -> Iterator[None]:
     """Give these values to the events of the block, unless an event has its own.
 
-    Blocks may be nested.
+    Blocks may be nested. The values pass to tasks that the block starts, but not to threads.
+
+    Args:
+        golem_id: The runtime or service that makes the calls.
+        strategy_id: The strategy that it follows.
+        feature_id: The product's feature that the calls are for.
+        subsystem: The part of the runtime that makes them.
+        tenant_id: The tenant that pays.
+        user_id: The end user.
+        session_id: The conversation.
+        thread_id: The line of calls within it, such as a sub-agent's.
+
+    Returns:
+        A context manager.
+
+    Example:
+        with attribution(user_id=user.id, feature_id="search"):
+            openai_client.responses.create(model="gpt-5", input=question)
     """
     given = {name: str(value) for name, value in locals().items() if value is not None}
     token = current.set({**current.get(), **given})

@@ -30,6 +30,30 @@ class Client:
 
     It is safe to share among threads and tasks, and across `fork`. It closes itself at exit. Only
     the constructor can raise, and only for a setting that is wrong.
+
+    Args:
+        address: The gateway's gRPC address, as HOST:PORT. The default is BARDO_GRPC.
+        key: The key to send. The default is BARDO_KEY.
+        tenant_id: The tenant of the events that name none.
+        golem_id: The golem of the events that name none.
+        batch_size: How many queued events start a send.
+        flush_seconds: The longest that fewer events wait.
+        max_queue: The most events to hold. By default only their size is bounded.
+        max_queue_bytes: The most bytes of events to hold.
+        backoff_seconds: The first pause before a retry.
+        spool: A file that keeps unsent events, for this or a later process to send.
+        http_address: The gateway's HTTP address, for the budget gate, and for events if there is
+            no gRPC address. The default is BARDO_HTTP.
+        clock: Returns Unix seconds, to date the events that have no timestamp.
+
+    Raises:
+        ValueError: A size or a time is not over 0.
+        BadRequestError: The key or a TLS file is unusable.
+
+    Example:
+        with Client("localhost:4317", tenant_id="acme") as client:
+            with client.call("gpt-5") as call:
+                call.set(input_tokens=900, output_tokens=40)
     """
 
     def __init__(
@@ -89,9 +113,14 @@ class Client:
         return {**self._default_attribution, **current.get()}
 
     def emit(self, event: GolemEvent, *, captured: bool = False) -> bool:
-        """Queue the event, and return whether there was room.
+        """Queue an event, without waiting.
 
-        `captured` marks an event that instrumentation produced.
+        Args:
+            event: An event of any type. An id, a time and the attribution are added if it lacks them.
+            captured: Whether instrumentation produced it.
+
+        Returns:
+            Whether there was room. `stats` counts the events that were dropped.
         """
         try:
             outbox = self._outbox or self._start()
@@ -103,9 +132,14 @@ class Client:
             return False
 
     def call(self, model: str | None = None, **fields: Any) -> Call:  # noqa: ANN401
-        """Return a context manager that reports one call to a model.
+        """Report one call to a model, which a `with` or `async with` block makes.
 
-        It takes any field of InferenceStart or InferenceEnd.
+        Args:
+            model: The model that is asked.
+            **fields: Any fields of InferenceStart or InferenceEnd. An unknown one is logged.
+
+        Returns:
+            A context manager, on which the block can set the usage.
         """
         return Call(self.emit, {**self.attribution, "model": model, **fields})
 
@@ -121,7 +155,14 @@ class Client:
         return await in_thread(self.allowed)
 
     def flush(self, timeout: float = 10) -> bool:
-        """Wait for the queued events, and return whether the gateway has answered for them all."""
+        """Send the queued events now, and wait for the gateway's answer.
+
+        Args:
+            timeout: The most seconds to wait.
+
+        Returns:
+            Whether the gateway has answered for them all.
+        """
         return self._outbox.flush(timeout) if self._outbox else True
 
     async def aflush(self, timeout: float = 10) -> bool:  # noqa: ASYNC109
@@ -129,7 +170,7 @@ class Client:
         return await in_thread(lambda: self.flush(timeout))
 
     def close(self, timeout: float = _CLOSE_SECONDS) -> None:
-        """Try once more to send what is left, then spool or drop it."""
+        """Try for up to `timeout` seconds to send what is left, then spool or drop it."""
         atexit.unregister(self.close)
         if self._outbox:
             self._outbox.close(timeout)

@@ -20,6 +20,10 @@ class EventFabric:
     """A publish-subscribe hub for the events of this process.
 
     Publish from any thread, and subscribe from any thread or event loop.
+
+    Args:
+        clock: Returns Unix seconds, to date the events that have no timestamp.
+        on_skipped: Is called with the number of events whenever a slow subscriber misses some.
     """
 
     def __init__(
@@ -63,8 +67,18 @@ class EventFabric:
     ) -> Subscription:
         """Open a subscription that starts now, or just after `cursor`.
 
-        An empty filter lets everything through. Raises BusyError at the limit of subscribers, and
-        BadRequestError for a bad filter or cursor.
+        Args:
+            types: The event types to receive, as classes or names. An empty filter passes all.
+            tenants: The tenants whose events to receive.
+            golem_ids: The golems whose events to receive.
+            cursor: The `cursor` of an earlier subscription or delivery.
+
+        Returns:
+            The subscription, which must be closed or used in a `with` block.
+
+        Raises:
+            BadRequestError: A filter or the cursor is not valid.
+            BusyError: The limit of subscribers is reached.
         """
         wanted = Selection(types, tenants, golem_ids)
         subscription = Subscription(self._ring, wanted, cursor, self._on_skipped, self._remove)
@@ -91,6 +105,21 @@ class EventFabric:
 def emit_inference_event(fabric: EventFabric, golem_id: str, tick: int, event: GolemEvent) -> None:
     """Publish an event under the given golem id and tick.
 
-    The event is copied, to fill in its envelope, only when a subscriber reads it.
+    It returns at once, and does not check the event. The event is copied, to fill in its envelope,
+    only when a subscriber reads it.
+
+    Args:
+        fabric: The fabric whose subscribers get the event.
+        golem_id: The runtime that the event is about.
+        tick: The number of that runtime's current cycle.
+        event: An event of any type.
+
+    Example:
+        >>> from gateway import EventFabric, InferenceEnd
+        >>> fabric = EventFabric()
+        >>> with fabric.subscribe(golem_ids=["ember"]) as subscription:
+        ...     emit_inference_event(fabric, "ember", 7, InferenceEnd(model="gpt-5"))
+        ...     [delivery.item.tick for delivery in subscription.poll()]
+        [7]
     """
     fabric.publish(Emitted(event, golem_id, tick, fabric.clock()))

@@ -39,6 +39,10 @@ class MetricsCollector:
     """The current values of every metric in the catalogue. It is safe to use from any thread.
 
     Its instruments are attributes named after their metrics, for a pipeline layer to hold.
+
+    Args:
+        spread_pct: The markup, in percent, on the calls that are given to `record`.
+        clock: Returns Unix seconds.
     """
 
     def __init__(self, *, spread_pct: float = 0, clock: Clock = time.time) -> None:
@@ -86,10 +90,24 @@ class MetricsCollector:
         self.pipeline_total_duration_ms = Histogram(m.TOTAL_DURATION, self.store)
 
     def record(self, events: GolemEvent | Iterable[GolemEvent]) -> list[Rejection]:
-        """Validate, price and count events, and return a Rejection for each invalid one.
+        """Validate, price and count events, for a runtime that embeds the collector.
 
-        This is for a runtime that embeds the collector. There is no ledger here, so nothing is
-        deduplicated. Events are checked at once, and counted a thousand at a time or before a reading.
+        There is no ledger here, so nothing is deduplicated. Events are checked at once, and counted
+        a thousand at a time or before a reading.
+
+        Args:
+            events: One event, or any number of them.
+
+        Returns:
+            The position and the reason of each invalid event. The others are counted.
+
+        Example:
+            >>> from gateway import InferenceEnd
+            >>> metrics = MetricsCollector()
+            >>> metrics.record([InferenceEnd(cost_usd=0.25), InferenceEnd(cost_usd=-1)])
+            [Rejection(index=1, reason='cost_usd is negative (-1.0)')]
+            >>> metrics.value("bardo_blockrun_cost_total")
+            0.25
         """
         given = [events] if isinstance(events, GolemEvent) else list(events)
         now = self._clock()
@@ -146,7 +164,15 @@ class MetricsCollector:
         return self.store.snapshot()
 
     def value(self, name: str, **labels: str) -> float | None:
-        """Return the sum of a metric's series that have these labels, or None if there are none."""
+        """Read one metric.
+
+        Args:
+            name: The metric's name in the catalogue or in Prometheus.
+            **labels: The values that a series must have, such as `model="gpt-5"`.
+
+        Returns:
+            The sum of the series that have those labels, or None if there are none.
+        """
         values = [
             series.value
             for metric, family in self.snapshot().families.items()

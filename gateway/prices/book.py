@@ -69,7 +69,22 @@ class PriceBook:
     def rate_card(
         self, provider: str | None, model: str | None, service_tier: str | None, slot: int
     ) -> RateCard | None:
-        """Return a model's token rates in a time slot, or None if it is not priced by the token."""
+        """Look up a model's token rates.
+
+        Args:
+            provider: Who sells the call, or None for the model's maker.
+            model: The model's name, in any spelling that the price list knows.
+            service_tier: Such as `batch` or `flex`, or None for the standard rates.
+            slot: The time of the call, as Unix milliseconds divided by `SLOT_MILLIS`.
+
+        Returns:
+            The rates, or None if the model is unknown or is not priced by the token.
+
+        Example:
+            >>> book = PriceBook({"local": Rates.of(input=2.0, output=12.0)})
+            >>> book.rate_card(None, "local", None, 0).base.output
+            12.0
+        """
         tariff = self.tariff(provider, model, service_tier, None, slot)
         if tariff is None or {"input_tokens", "output_tokens"} <= tariff.unrated:
             return None

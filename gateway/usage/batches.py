@@ -38,8 +38,20 @@ def batch_result_events(
 ) -> list[GolemEvent] | None:
     """Return the events for one parsed record of a batch result file, or None if it is not one.
 
-    `known` holds InferenceEnd fields that the caller can supply. The ids depend on the record
-    alone, so it counts once however it is sent. A record without usage gives an InferenceError.
+    The ids depend on the record alone, so it counts once however it is sent.
+
+    Args:
+        record: One line of a provider's batch results, parsed as JSON.
+        known: InferenceEnd fields that the caller can supply, such as `tenant_id`.
+
+    Returns:
+        The record's events, at the batch tier. One without usage gives an InferenceError.
+
+    Example:
+        >>> body = {"model": "gpt-5", "usage": {"prompt_tokens": 900, "completion_tokens": 40}}
+        >>> (call,) = batch_result_events({"custom_id": "1", "response": {"body": body}})
+        >>> call.input_tokens, call.service_tier
+        (900, 'batch')
     """
     if not isinstance(record, dict) or not _is_batch_result(record):
         return None

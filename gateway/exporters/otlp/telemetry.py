@@ -47,10 +47,28 @@ def init_telemetry(
     protocol: str | None = None,
     interval_seconds: float | None = None,
 ) -> Telemetry:
-    """Start pushing a collector's metrics (a new one's, unless given) to an OTLP endpoint.
+    """Start pushing a collector's metrics to an OTLP endpoint.
 
-    Without an endpoint the standard OTEL_EXPORTER_OTLP_* variables apply, and without those nothing
-    is pushed. No global provider is set.
+    No global provider is set.
+
+    Args:
+        endpoint: Such as `http://collector:4317`. Without it the standard OTEL_EXPORTER_OTLP_*
+            variables apply, and without those nothing is pushed.
+        collector: The metrics to push. The default is a new collector.
+        protocol: `grpc` or `http/protobuf`. The default comes from the variables, or else from
+            the endpoint's port and path.
+        interval_seconds: The time between pushes. The default is OTEL_METRIC_EXPORT_INTERVAL.
+
+    Returns:
+        A `Telemetry`, whose `metrics` is the collector. Shut it down to send the last values.
+
+    Raises:
+        StartupError: The endpoint, the protocol or a TLS file is unusable. An endpoint that does
+            not answer is only logged.
+
+    Example:
+        >>> with init_telemetry() as telemetry:
+        ...     telemetry.metrics.cache_hit_rate.set(0.85)
     """
     collector = collector or MetricsCollector()
     target = resolve_target("metrics", endpoint, protocol, os.environ)
