@@ -3,6 +3,7 @@ import argparse
 from benchmarks import (
     embedded,
     growth,
+    hashing,
     ingest,
     isolation,
     latency,
@@ -27,6 +28,7 @@ USUAL = {
     "embedded": embedded.measure,
     "isolation": isolation.measure,
     "metering": metering.measure,
+    "hashing": hashing.measure,
 }
 ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure}
 

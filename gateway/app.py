@@ -53,6 +53,7 @@ from gateway.pipeline.prepare import EventPreparer
 from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source
+from gateway.proxy.hashing import PromptHasher
 from gateway.proxy.recorder import Recorder
 from gateway.proxy.routes import Proxy
 from gateway.receivers import atlasburn, golem_grpc, golem_json, provider_usage
@@ -109,6 +110,7 @@ class _Core(NamedTuple):
     span_tree: SpanTree
     corrector: Corrector
     pseudonyms: Pseudonyms
+    secrets: KeyValueStore
     enforcer: BudgetEnforcer
     free_models: FreeModels
     configure_budgets: Callable[[Config], None]
@@ -201,7 +203,8 @@ async def _start_core(
     installations = AnalyticsMetrics(store, clock)
     installations.note_active(await asyncio.to_thread(active_today, ledger, clock(), MAX_ACTIVE))
 
-    pseudonyms = Pseudonyms(_open_key_value_store(stack, supervisor, config, "secrets"))
+    secrets = _open_key_value_store(stack, supervisor, config, "secrets")
+    pseudonyms = Pseudonyms(secrets)
     span_tree = SpanTree()
     max_reports = config.limits.matching_reports
     merger = await asyncio.to_thread(CallMerger, ledger, span_tree, max_reports, clock())
@@ -233,6 +236,7 @@ async def _start_core(
         span_tree,
         Corrector(ledger, pipeline, lambda: committer.pricer, observers.of_corrections),
         pseudonyms,
+        secrets,
         enforcer,
         FreeModels(lambda: committer.pricer, clock),
         configure_budgets,
@@ -273,9 +277,11 @@ async def _start_budgets(
 
 def _proxy(config: Config, core: _Core, clock: Clock) -> Proxy:
     store = core.metrics.store
-    recorder = Recorder(core.pipeline, store)
+    recorder, hasher = Recorder(core.pipeline, store), PromptHasher(core.secrets)
     upstreams, silence = upstreams_of(config), config.proxy.silence_seconds
-    return Proxy(upstreams, core.enforcer, core.free_models, silence, recorder, store, clock)
+    return Proxy(
+        upstreams, core.enforcer, core.free_models, silence, recorder, hasher, store, clock
+    )
 
 
 def _endpoints(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
@@ -30,6 +31,13 @@ class KeyValueStore(Protocol):
 
     def refresh(self) -> None:
         """Load other processes' changes, for a store that is too slow to do so in `read`."""
+
+
+def secret(store: KeyValueStore, name: str) -> str:
+    """Return the random key that is stored under a name, making it if there is none yet."""
+    if name not in store.read():
+        store.put_if_absent(name, secrets.token_hex(32))
+    return str(store.read()[name])
 
 
 class FileKeyValueStore:

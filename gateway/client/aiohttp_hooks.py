@@ -116,15 +116,14 @@ def _describe(
     context = options.get("trace_request_ctx")
     if isinstance(context, dict) and RELAY_MARK in context:  # a gateway runs in this process
         return None
-    agent = session.headers.get("user-agent", "")
+    pairs = list(session.headers.items())
     headers = options.get("headers") or ()
     if iter(headers) is not headers:  # reading an iterator would take the headers from aiohttp
-        pairs = headers.items() if hasattr(headers, "items") else headers
-        agent = next((value for name, value in pairs if name.lower() == "user-agent"), agent)
+        pairs += headers.items() if hasattr(headers, "items") else headers
     body = options.get("data")
     if options.get("json") is not None:
         body = json.dumps(options["json"], default=lambda _: None, skipkeys=True)
-    return HttpRequest(method, url.host or "", url.path, agent, body, url.port)
+    return HttpRequest(method, url.host or "", url.path, pairs, body, url.port)
 
 
 def _option(session: Any, options: Mapping[str, Any], name: str) -> Any:

@@ -2,14 +2,19 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import copy_context
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from gateway.client.call import open_call
 from gateway.client.client import Client
+from gateway.client.hashing import Prompt, header_values
 from gateway.client.threads import in_thread
+from gateway.events import InferenceEnd
 from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call, models_named
+from gateway.usage.prompt_layouts import layout_of
 from gateway.usage.refusals import budget_refusal
 
 log = logging.getLogger("gateway.client")
@@ -54,7 +59,7 @@ class HttpRequest(NamedTuple):
     method: str
     host: str
     path: str
-    user_agent: str
+    headers: Iterable[tuple[Any, Any]]
     body: object
     port: int | None = None
 
@@ -62,19 +67,19 @@ class HttpRequest(NamedTuple):
 class CapturedCall:
     """An HTTP call to a model that is under way, metered as its response arrives."""
 
-    def __init__(self, client: Client, provider: str, request: HttpRequest) -> None:
+    def __init__(
+        self, client: Client, provider: str, path: str, body: bytes, prompt: Prompt | None
+    ) -> None:
         self._client = client
         self._provider = provider
-        self._path = request.path
+        self._path = path
+        self._body = body
+        self._prompt = prompt
         # These are read now, because a stream may well be read after its block has ended.
         self._attribution, self._enclosing_call = client.attribution, open_call.get()
         self._context = copy_context()
-        body = (
-            request.body.encode(errors="replace") if isinstance(request.body, str) else request.body
-        )
         known = {**self._attribution, "provider": provider}
-        self._body = body if isinstance(body, bytes) else b""
-        self._exchange = Exchange(request.path, self._body, known)
+        self._exchange = Exchange(path, body, known)
         self._is_proxied = False
         self.feed = self._exchange.feed
 
@@ -130,6 +135,8 @@ class CapturedCall:
         if is_proxied and not block:
             return
         events = self._exchange.finish(error_type)
+        if self._prompt and events and isinstance(events[0], InferenceEnd):
+            events[0] = replace(events[0], message_hashes=self._prompt)
         is_adopted = block and block.adopt(self._exchange, events, is_proxied=is_proxied)
         if not (is_adopted or is_proxied):
             for event in events:
@@ -139,9 +146,19 @@ class CapturedCall:
 class Capture:
     """The filter that picks the calls to a model out of a process's HTTP requests."""
 
-    def __init__(self, client: Client, hosts: Mapping[str, str], *, gate: bool) -> None:
+    def __init__(
+        self,
+        client: Client,
+        hosts: Mapping[str, str],
+        hash_secret: str | None,
+        *,
+        gate: bool,
+        hash_prompts: bool,
+    ) -> None:
         self._client = client
         self._hosts = {host.lower(): provider for host, provider in hosts.items()}
+        self._hash_secret = hash_secret
+        self._hashes_prompts = hash_prompts
         self.asks_gate = gate
         self.is_on = True
 
@@ -149,10 +166,18 @@ class Capture:
         """Start capturing the request if it calls a known provider's model, or else return None."""
         if not self.is_on or not is_model_call(request.method, request.path):
             return None
-        provider = self._provider(request)
-        return CapturedCall(self._client, provider, request) if provider else None
+        user_agent, credential = header_values(request.headers)
+        provider = self._provider(request, user_agent)
+        if provider is None:
+            return None
+        body = request.body
+        body = body.encode(errors="replace") if isinstance(body, str) else body
+        body, prompt = body if isinstance(body, bytes) else b"", None
+        if self._hashes_prompts and layout_of(request.path):
+            prompt = Prompt(request.path, body, provider, self._hash_secret, credential)
+        return CapturedCall(self._client, provider, request.path, body, prompt)
 
-    def _provider(self, request: HttpRequest) -> str | None:
+    def _provider(self, request: HttpRequest, user_agent: str) -> str | None:
         if provider := self._hosts.get(request.host):
             return provider
         for host, provider in _PROVIDERS.items():
@@ -161,6 +186,6 @@ class Capture:
         if request.port == _OLLAMA_PORT:
             return "ollama"
         for agent, path, provider in _SDKS:
-            if re.search(agent, request.user_agent) and re.search(path, request.path):
+            if re.search(agent, user_agent) and re.search(path, request.path):
                 return provider
         return None

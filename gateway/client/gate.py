@@ -37,7 +37,7 @@ class BudgetGate:
     """A client of the gateway's budget gate, which caches each answer for a second."""
 
     def __init__(self, endpoint: Endpoint, clock: Clock) -> None:
-        self._endpoint = endpoint
+        self.endpoint = endpoint
         self._clock = clock
         self._answers: dict[tuple[str | None, ...], tuple[float, Answer]] = {}
         self._failed_at = -float("inf")
@@ -69,9 +69,9 @@ class BudgetGate:
         return answer
 
     def _post(self, question: Mapping[str, object]) -> Answer:
-        with closing(self._endpoint.http_connection(_TIMEOUT_SECONDS)) as connection:
+        with closing(self.endpoint.http_connection(_TIMEOUT_SECONDS)) as connection:
             connection.request(
-                "POST", "/api/gate", json.dumps(question).encode(), self._endpoint.headers
+                "POST", "/api/gate", json.dumps(question).encode(), self.endpoint.headers
             )
             reply = connection.getresponse()
             if reply.status in _BAD_QUESTION:

@@ -62,10 +62,9 @@ def hooks(httpx: ModuleType, capture: Capture) -> list[Hook]:
             body = request.content
         except httpx.RequestNotRead:
             body = _model_of_form(request.stream)
-        agent = request.headers.get("user-agent", "")
         url = request.url
         return capture.notice(
-            HttpRequest(request.method, url.host, url.path, agent, body, url.port)
+            HttpRequest(request.method, url.host, url.path, request.headers.raw, body, url.port)
         )
 
     def tapped(response: Any, call: CapturedCall, kind: type) -> Any:

@@ -1,5 +1,6 @@
 """Turns capturing on and off."""
 
+import os
 from collections.abc import Mapping
 from functools import wraps
 from importlib import import_module
@@ -21,10 +22,19 @@ _active: list["Instrumentation"] = []  # patches are global by nature
 class Instrumentation:
     """The patches that `instrument` has installed. Leaving it as a `with` block undoes them."""
 
-    def __init__(self, client: Client | None, hosts: Mapping[str, str], gate: bool) -> None:
+    def __init__(
+        self,
+        client: Client | None,
+        hosts: Mapping[str, str],
+        gate: bool,
+        *,
+        hash_prompts: bool = True,
+        hash_key: str | None = None,
+    ) -> None:
         self.client = client or Client()
         self._owns_client = client is None
-        self._capture = Capture(self.client, hosts, gate=gate)
+        secret = hash_key or os.environ.get("BARDO_HASH_KEY") or self.client.gate.endpoint.key
+        self._capture = Capture(self.client, hosts, secret, gate=gate, hash_prompts=hash_prompts)
         self._patches: list[tuple[type, str, object, object]] = []
         for name, wrapper in _LIBRARIES.items():
             try:
@@ -53,14 +63,22 @@ class Instrumentation:
 
 
 def instrument(
-    client: Client | None = None, *, gate: bool = False, hosts: Mapping[str, str] | None = None
+    client: Client | None = None,
+    *,
+    gate: bool = False,
+    hosts: Mapping[str, str] | None = None,
+    hash_prompts: bool = True,
+    hash_key: str | None = None,
 ) -> Instrumentation:
     """Report every call to a model that this process makes.
 
     A second use replaces the first. With `gate`, a call whose budget is spent gets a 429 and is not
-    sent. `hosts` maps further host names to their providers.
+    sent. `hosts` maps further host names to their providers. Unless `hash_prompts` is false, each
+    call carries hashes of its prompt, under `hash_key` or else a credential that the app holds.
     """
     while _active:
         _active.pop().undo()
-    _active.append(Instrumentation(client, hosts or {}, gate))
+    _active.append(
+        Instrumentation(client, hosts or {}, gate, hash_prompts=hash_prompts, hash_key=hash_key)
+    )
     return _active[-1]

@@ -11,7 +11,13 @@ from typing import NamedTuple
 
 from gateway._support.logs import RepeatLimiter
 from gateway.client.delivery import BatchSender, Stats, backoffs, pause_seconds
-from gateway.client.pending import Pending, bytes_held, complete
+from gateway.client.pending import (
+    Pending,
+    bytes_held,
+    complete,
+    prompt_bytes,
+    without_message_hashes,
+)
 from gateway.client.spool import Spool
 from gateway.client.transport import Transport, TryAgainError
 from gateway.errors import GatewayError
@@ -21,6 +27,9 @@ log = logging.getLogger("gateway.client")
 log.addFilter(RepeatLimiter())
 
 _MAX_BATCH = 1000
+_MAX_BATCH_HASHES = 50_000
+# Prompts have room of their own, so that they never crowd out an event.
+MAX_PROMPT_BYTES = 32 * 2**20
 _RETRIES_BEFORE_SPOOLING = 3
 
 
@@ -48,7 +57,8 @@ class Outbox:
         self.batch_size = min(settings.batch_size, settings.max_queue)
         self._queue: deque[tuple[Pending, int]] = deque()
         # No lock is taken to add an event, since a finaliser or a signal handler may do it.
-        self._bytes_added = self._bytes_taken = 0
+        self._taken = self._bytes_added = self._bytes_taken = 0
+        self._prompt_bytes_added = self._prompt_bytes_taken = 0
         # The class is looked up now, because gevent may have replaced it since the import.
         self._wake: queue.SimpleQueue[threading.Event | None] = queue.SimpleQueue()
         self._is_awake = False
@@ -73,8 +83,15 @@ class Outbox:
             self.stats.dropped_queue_full += 1
             return False
         self._bytes_added += size
+        of_prompt = prompt_bytes(pending[0])
+        of_prompts = self._prompt_bytes_added - self._prompt_bytes_taken + of_prompt
+        if of_prompts > MAX_PROMPT_BYTES:
+            pending = without_message_hashes(pending[0]), *pending[1:]
+        else:
+            self._prompt_bytes_added += of_prompt
         self._queue.append((pending, size))
-        if not self._is_awake and (waiting >= self.batch_size or held > room_bytes // 2):
+        is_filling = held > room_bytes // 2 or of_prompts > MAX_PROMPT_BYTES // 4
+        if not self._is_awake and (waiting >= self.batch_size or is_filling):
             self._is_awake = True
             self._wake.put(None)
         return True
@@ -98,7 +115,8 @@ class Outbox:
         self._thread.join(max(0, self._close_by - time.monotonic()))
         # A batch that is still on its way may arrive as well: its ids make that harmless.
         self._give_up(self._in_flight, "the client closed first")
-        self._give_up(self._take(len(self._queue)), "the client closed first")
+        while self._queue:
+            self._give_up(self._take(len(self._queue)), "the client closed first")
 
     def abandon(self) -> None:
         """Forget the queued events in a forked child, where gevent keeps the sender running."""
@@ -132,7 +150,8 @@ class Outbox:
             is_first, is_last = False, self._closing.is_set()
 
     def _send_queued(self) -> None:
-        for _ in range(0, len(self._queue), _MAX_BATCH):
+        last = self._taken + len(self._queue)
+        while self._queue and self._taken < last:
             self._in_flight = self._take(_MAX_BATCH)
             try:
                 self._send_in_flight()
@@ -173,10 +192,15 @@ class Outbox:
 
     def _take(self, count: int) -> _Ready:
         ready: _Ready = {}
+        hashes = 0
         with suppress(IndexError):
             for _ in range(count):
+                if hashes >= _MAX_BATCH_HASHES:
+                    break
                 (event, attribution, emitted_at, captured), size = self._queue.popleft()
+                self._taken += 1
                 self._bytes_taken += size
+                self._prompt_bytes_taken += prompt_bytes(event)
                 try:
                     event = complete(event, attribution, emitted_at)
                 except Exception as error:
@@ -184,6 +208,7 @@ class Outbox:
                     log.warning("an invalid %s was dropped: %s", type(event).__name__, error)
                 else:
                     ready.setdefault(captured, []).append(event)
+                    hashes += len(getattr(event, "message_hashes", None) or ())
         return ready
 
     def _deliver(self, events: Sequence[GolemEvent], *, captured: bool) -> None:
@@ -197,7 +222,8 @@ class Outbox:
             return
         for captured, events in list(ready.items()):
             try:
-                self._settings.spool.add(events, captured=captured)
+                small = list(map(without_message_hashes, events))
+                self._settings.spool.add(small, captured=captured)
             except OSError as error:
                 log.warning("%d events could not be spooled: %s", len(events), error.strerror)
             else:

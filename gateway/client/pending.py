@@ -9,12 +9,16 @@ from typing import Any
 
 from msgspec.structs import asdict, astuple, replace
 
-from gateway.events import GolemEvent, ProviderFallback
+from gateway.client.hashing import Prompt
+from gateway.events import GolemEvent, InferenceEnd, ProviderFallback
 from gateway.events.fields import PERSONAL_IDS
 from gateway.events.flat_json import to_json
 from gateway.events.schema import FIELDS, KNOWN_TYPES
+from gateway.usage.prompt_hashes import MAX_MESSAGES
 
 _MAX_EVENT_BYTES = 16_000  # so that a full batch fits in a request
+_HASH_BYTES = 100
+_MAX_HASH_CHARACTERS = 128
 _ENTRY_BYTES = 400  # the queue's tuples, the time and the mapping of attribution
 
 Pending = tuple[GolemEvent, Mapping[str, str], float, bool]
@@ -25,7 +29,20 @@ def bytes_held(pending: Pending) -> int:
     """Return the memory that a queued event takes, counting shared values as its own."""
     event, attribution, _, _ = pending
     values = filter(None, astuple(event)) if isinstance(event, GolemEvent) else ()
-    return _ENTRY_BYTES + sum(map(getsizeof, (event, *values, *attribution.values())))
+    hashes = getattr(event, "message_hashes", None)
+    of_hashes = len(hashes) * _HASH_BYTES if isinstance(hashes, list | tuple) else 0
+    return _ENTRY_BYTES + of_hashes + sum(map(getsizeof, (event, *values, *attribution.values())))
+
+
+def prompt_bytes(event: GolemEvent) -> int:
+    """Return the size of the request that an event holds until it is hashed."""
+    prompt = getattr(event, "message_hashes", None)
+    return prompt.body_bytes if type(prompt) is Prompt else 0
+
+
+def without_message_hashes(event: GolemEvent) -> GolemEvent:
+    """Return the event without its messages' hashes, or the request that stands in for them."""
+    return replace(event, message_hashes=None) if isinstance(event, InferenceEnd) else event
 
 
 def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> GolemEvent:
@@ -35,6 +52,8 @@ def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> 
     """
     if type(event) not in KNOWN_TYPES:
         raise TypeError("it is not an event")
+    if isinstance(event, InferenceEnd) and isinstance(event.message_hashes, Prompt):
+        event = event.message_hashes.hashes.added_to(replace(event, message_hashes=None))
     values = {"timestamp": round(time * 1000), **attribution}
     values.update((name, value) for name, value in asdict(event).items() if value is not None)
     # The gateway derives an id from the golem, the sequence and the timestamp. That id stays the
@@ -42,12 +61,22 @@ def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> 
     has_derived_id = values.get("golem_id") and None not in (event.sequence, event.timestamp)
     if not event.event_id and not has_derived_id:
         values["event_id"] = str(uuid.uuid4())
+    hashes = _plain_hashes(values.pop("message_hashes", None))
     event = type(event)(**{name: _plain(name, value) for name, value in values.items()})
     if isinstance(event, ProviderFallback) and len(to_json(event)) > _MAX_EVENT_BYTES:
         event = replace(event, error=event.error and event.error[:2000])
     if len(to_json(event)) > _MAX_EVENT_BYTES:
         raise ValueError(f"it is over {_MAX_EVENT_BYTES:,} bytes")
-    return event
+    return replace(event, message_hashes=hashes) if hashes else event
+
+
+def _plain_hashes(given: object) -> list[str] | None:
+    """Return the messages' hashes as texts, or None if they are of no use. The call still counts."""
+    if not isinstance(given, list | tuple) or len(given) > MAX_MESSAGES:
+        return None
+    hashes = [one.hex() if isinstance(one, bytes) else str(one) for one in given]
+    is_usable = all(len(one) <= _MAX_HASH_CHARACTERS and one.isascii() for one in hashes)
+    return hashes if is_usable else None
 
 
 def _plain(name: str, value: Any) -> Any:  # noqa: ANN401

@@ -21,9 +21,10 @@ def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
 
     def urlopen(pool: Any, method: str, url: str, *args: Any, **kwargs: Any) -> Any:
         body = args[0] if args else kwargs.get("body")
-        agent = _user_agent(args[1] if len(args) > 1 else kwargs.get("headers"))
+        given: Any = args[1] if len(args) > 1 else kwargs.get("headers")
+        headers = given.items() if hasattr(given, "items") else ()
         path = url.partition("?")[0]
-        request = HttpRequest(method, pool.host or "", path, agent, body, pool.port)
+        request = HttpRequest(method, pool.host or "", path, headers, body, pool.port)
         call = None if _is_inside.get() else capture.notice(request)
         if call is None:
             return send(pool, method, url, *args, **kwargs)
@@ -83,11 +84,6 @@ def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
     if "read1" in vars(reply):  # from urllib3 2.2
         found.append((reply, "read1", reader(reply.read1, reads_all=False)))
     return found
-
-
-def _user_agent(headers: Any) -> str:
-    agent = headers.get("User-Agent", "") if hasattr(headers, "get") else ""
-    return agent.decode("latin-1") if isinstance(agent, bytes) else str(agent)
 
 
 class _Tap:

@@ -76,7 +76,15 @@ def upstreams_of(config: Config) -> dict[str, Upstream]:
                     f"proxy.upstreams.{name}.api_key_env: the variable {entry.api_key_env} {fault}"
                 )
             key = ProviderKey(secret)
-        upstreams[name] = Upstream(entry.url, provider, include_usage, key, entry.allow_routes)
+        upstreams[name] = Upstream(
+            entry.url,
+            provider,
+            include_usage,
+            key,
+            entry.allow_routes,
+            entry.hash_prompts,
+            entry.cache_diagnostics,
+        )
     return upstreams
 
 

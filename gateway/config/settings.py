@@ -262,6 +262,8 @@ class UpstreamConfig(_Section):
     url: Annotated[str, AfterValidator(_base_url)]
     provider: _Name | None = None
     include_usage: bool | None = None
+    hash_prompts: bool = True
+    cache_diagnostics: bool = False
     # Capitals only, so that a key that is pasted here is refused, and never quoted as a name.
     api_key_env: Annotated[str, Field(pattern=r"^[A-Z_][A-Z0-9_]*$")] | None = None
     allow_routes: tuple[
@@ -272,6 +274,12 @@ class UpstreamConfig(_Section):
     def _routes_need_a_key(self) -> Self:
         if self.allow_routes and not self.api_key_env:
             raise ValueError("allow_routes needs api_key_env: without it, every route is relayed")
+        return self
+
+    @model_validator(mode="after")
+    def _diagnostics_need_hashes(self) -> Self:
+        if self.cache_diagnostics and not self.hash_prompts:
+            raise ValueError("cache_diagnostics needs hash_prompts, to tell conversations apart")
         return self
 
 

@@ -2,12 +2,11 @@
 
 import hmac
 import re
-import secrets
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gateway._support.key_value import KeyValueStore
+from gateway._support.key_value import KeyValueStore, secret
 from gateway.events.batch import EventBatch, text_lengths, to_mask
 from gateway.events.fields import PERSONAL_IDS
 from gateway.pipeline.validate import MAX_TEXT_BYTES
@@ -49,8 +48,5 @@ class Pseudonyms:
         return batch
 
     def _hash(self, kind: str, text: str) -> str:
-        key = self._store.read().get(HASH_KEY)
-        if key is None:
-            self._store.put_if_absent(HASH_KEY, secrets.token_hex(32))
-            key = self._store.read()[HASH_KEY]
+        key = secret(self._store, HASH_KEY)
         return f"{kind}:{hmac.digest(key.encode(), text.encode(), 'sha256')[:12].hex()}"

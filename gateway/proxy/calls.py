@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from gateway._support.clock import Clock
 from gateway.errors import BusyError
+from gateway.events import InferenceEnd
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
 from gateway.proxy.messages import Outbound
@@ -41,6 +42,8 @@ class OpenCalls:
         relay = Relay(self._session, request, self._end)
         self._open.add(relay)
         self._held_bytes += request.held_bytes
+        if request.metering.hash_job:
+            request.metering.hash_job.start_soon()
         return relay
 
     async def close(self, grace_seconds: float) -> None:
@@ -58,11 +61,23 @@ class OpenCalls:
         if relay not in self._open:
             return
         self._open.remove(relay)
-        self._held_bytes -= relay.request.held_bytes
+        metering, held_bytes = relay.request.metering, relay.request.held_bytes
+        hashing = metering.hash_job.start() if metering.hash_job else None
+        if hashing and not hashing.done():  # it still holds the body
+            hashing.add_done_callback(lambda _: self._release(held_bytes))
+        else:
+            self._release(held_bytes)
         if not (error_type or relay.was_sent):
             error_type = "cancelled"  # the provider never saw it, so there is nothing to estimate
         self._store.count(PROXY_CALLS, "failed" if error_type else "relayed")
-        exchange = relay.request.exchange
-        if exchange:
-            now = round(self._clock() * 1000)
-            self._recorder.record([replace(e, timestamp=now) for e in exchange.finish(error_type)])
+        if metering.exchange is None:
+            return
+        now = round(self._clock() * 1000)
+        events = [replace(e, timestamp=now) for e in metering.exchange.finish(error_type)]
+        self._recorder.record(events, hashing)
+        end = events[0] if events else None
+        if metering.on_response_id and isinstance(end, InferenceEnd) and end.response_id:
+            metering.on_response_id(end.response_id)
+
+    def _release(self, held_bytes: int) -> None:
+        self._held_bytes -= held_bytes

@@ -1,6 +1,6 @@
 """Decides which parts of a request and of its reply pass through the proxy."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 from urllib.parse import unquote, unquote_plus
 
@@ -9,6 +9,7 @@ import msgspec
 from gateway.access.keys import KEY_PATTERN
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_item
+from gateway.proxy.hashing import HashJob
 from gateway.proxy.provider_key import OPERATORS_PARAMETERS, ProviderKey
 from gateway.usage.exchange import METERED_HEADER, Exchange
 from gateway.usage.values import member
@@ -37,6 +38,20 @@ class Upstream(NamedTuple):
     key: ProviderKey | None = None
     """The provider's key, if the gateway holds it."""
     allow_routes: tuple[str, ...] = ()
+    hash_prompts: bool = True
+    cache_diagnostics: bool = False
+
+
+class Metering(NamedTuple):
+    """What the proxy does for a call to a model, besides relaying it."""
+
+    exchange: Exchange | None = None
+    hash_job: HashJob | None = None
+    changed_body: bytes | None = None
+    """The body changed to ask for usage or for diagnostics, which is tried first."""
+    hides_usage: bool = False
+    """Whether the changed body brings a chunk of usage that the caller did not ask for."""
+    on_response_id: Callable[[str], None] | None = None
 
 
 class Outbound(NamedTuple):
@@ -47,16 +62,14 @@ class Outbound(NamedTuple):
     url: str
     headers: list[tuple[str, str]]
     body: bytes
-    body_with_usage: bytes | None
-    """The body changed to ask for usage, which is tried first."""
     key: ProviderKey | None
-    exchange: Exchange | None
-    """The meter for the call, or None if the request does not call a model."""
+    metering: Metering
+    """It is empty if the request does not call a model."""
 
     @property
     def held_bytes(self) -> int:
         """The size of the bodies that are kept while the call is in flight."""
-        return len(self.body) + len(self.body_with_usage or b"")
+        return len(self.body) + len(self.metering.changed_body or b"")
 
 
 def target_url(upstream: Upstream, path: str, query: str) -> str:

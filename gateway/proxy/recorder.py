@@ -3,21 +3,26 @@
 import asyncio
 import logging
 from contextlib import suppress
+from functools import partial
 
 from gateway._support.logs import fields
 from gateway.errors import GatewayError, RetryableError
-from gateway.events import GolemEvent
+from gateway.events import GolemEvent, InferenceEnd
 from gateway.metrics.catalogue import PROXY_UNRECORDED
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source, Submission
+from gateway.proxy.hashing import Hashing
+from gateway.usage.prompt_hashes import PromptHashes
 
 log = logging.getLogger(__name__)
 
 MAX_WAITING_EVENTS = 50_000
+MAX_WAITING_HASHES = 500_000
 # A commit for each call would take the processor just as the caller's next one arrives.
 _LINGER_SECONDS = 0.05
 _EVENT_BYTES = 300
+_HASH_BYTES = 20
 
 
 class Recorder:
@@ -27,18 +32,28 @@ class Recorder:
         self._pipeline = pipeline
         self._store = store
         self._waiting: list[GolemEvent] = []
+        self._hashing: set[Hashing] = set()
+        self._hashes: dict[str | None, PromptHashes] = {}
+        """The hashes of the waiting calls, by event id."""
+        self._held_hashes = 0
         self._hurry = asyncio.Event()
         self._attempted = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._added = self._settled = 0
 
-    def record(self, events: list[GolemEvent]) -> None:
-        """Queue events without waiting. If the buffer is full, count and log them as lost."""
+    def record(self, events: list[GolemEvent], hashing: Hashing | None = None) -> None:
+        """Queue a call's events without waiting. If the buffer is full, count and log them as lost.
+
+        The first of them gets the hashes of the call's prompt.
+        """
         if len(self._waiting) >= MAX_WAITING_EVENTS:
             self._lose(len(events), "too many are waiting for the ledger")
         elif events:
             self._waiting += events
             self._added += len(events)
+            if hashing and isinstance(events[0], InferenceEnd):
+                self._hashing.add(hashing)
+                hashing.add_done_callback(partial(self._keep_hashes, events[0].event_id))
             self._task = self._task or asyncio.create_task(self._commit_waiting())
 
     async def catch_up(self, seconds: float) -> None:
@@ -60,11 +75,16 @@ class Recorder:
     async def _commit_waiting(self) -> None:
         while self._waiting:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._hurry.wait(), _LINGER_SECONDS)
+                # Not wait_for, which in Python 3.11 can swallow the cancellation by `close`.
+                async with asyncio.timeout(_LINGER_SECONDS):
+                    await self._hurry.wait()
             self._hurry.clear()
             events = list(self._waiting)
+            if self._hashing:
+                await asyncio.wait(self._hashing)
+            size = len(events) * _EVENT_BYTES + self._held_hashes * _HASH_BYTES
             try:
-                submission = Submission(events, Source.PROXY, len(events) * _EVENT_BYTES)
+                submission = Submission(list(map(self._with_hashes, events)), Source.PROXY, size)
                 rejected = (await self._pipeline.publish(submission)).rejected
                 if rejected:
                     self._lose(len(rejected), rejected[0].reason)
@@ -74,10 +94,26 @@ class Recorder:
             except GatewayError as error:
                 self._lose(len(events), str(error))
             del self._waiting[: len(events)]
+            for event in events:
+                hashes = self._hashes.pop(event.event_id, PromptHashes())
+                self._held_hashes -= len(hashes.message_hashes or ())
             self._settled += len(events)
             self._attempted.set()
             self._attempted = asyncio.Event()
         self._task = None
+
+    def _keep_hashes(self, event_id: str | None, hashing: Hashing) -> None:
+        self._hashing.discard(hashing)
+        hashes = hashing.result()
+        count = len(hashes.message_hashes or ())
+        if self._held_hashes + count > MAX_WAITING_HASHES:
+            hashes, count = hashes._replace(message_hashes=None), 0
+        self._hashes[event_id] = hashes
+        self._held_hashes += count
+
+    def _with_hashes(self, event: GolemEvent) -> GolemEvent:
+        hashes = self._hashes.get(event.event_id)
+        return hashes.added_to(event) if hashes and isinstance(event, InferenceEnd) else event
 
     def _lose(self, events: int, cause: str) -> None:
         if events:

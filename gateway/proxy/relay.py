@@ -88,9 +88,9 @@ class Relay(Response):
     async def _relay(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, has_begun = self.request, False
         try:
-            reply = await self._send(request.body_with_usage or request.body)
-            hides_usage = request.body_with_usage is not None
-            if hides_usage and reply.status in _BAD_BODY:
+            changed_body, hides_usage = request.metering.changed_body, request.metering.hides_usage
+            reply = await self._send(changed_body or request.body)
+            if changed_body and reply.status in _BAD_BODY:
                 # Servers word this in many ways, and a refused request costs nothing.
                 reply.release()
                 reply, hides_usage = await self._send(request.body), False
@@ -128,8 +128,8 @@ class Relay(Response):
         """Answer in place of the provider, whose 401 may quote a part of the key."""
         name = self.request.upstream
         log.warning("an upstream refused the key in api_key_env", extra=fields(upstream=name))
-        if self.request.exchange:
-            self.request.exchange.begin(401)
+        if self.request.metering.exchange:
+            self.request.metering.exchange.begin(401)
         self._on_end(self, None)
         refusal = _failure(
             f"upstream {name} refused the provider's key that the gateway holds (401)"
@@ -145,7 +145,7 @@ class Relay(Response):
         *,
         hides_usage: bool,
     ) -> None:
-        exchange = self.request.exchange
+        exchange = self.request.metering.exchange
         encoding = "" if decode else reply.headers.get("content-encoding", "")
         is_plain_stream = reply.content_type == "text/event-stream" and not encoding
         usage_filter = UsageChunkFilter() if hides_usage and is_plain_stream else None

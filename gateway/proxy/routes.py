@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from starlette.requests import Request
@@ -28,7 +29,10 @@ from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.validate import MAX_TEXT_BYTES
+from gateway.proxy.diagnostics import LastResponses, Turn, asking_for_diagnostics, can_be_asked
+from gateway.proxy.hashing import PromptHasher
 from gateway.proxy.messages import (
+    Metering,
     Outbound,
     Upstream,
     asking_for_usage,
@@ -42,6 +46,7 @@ from gateway.server.body import read_raw_body
 from gateway.server.routes import JSON, Route, error_response
 from gateway.usage.end_user import end_user
 from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call, models_named
+from gateway.usage.prompt_layouts import layout_of
 from gateway.usage.refusals import budget_refusal
 
 if TYPE_CHECKING:
@@ -62,6 +67,7 @@ class Proxy:
         free_models: FreeModels,
         silence_seconds: float,
         recorder: Recorder,
+        hasher: PromptHasher,
         store: MetricStore,
         clock: Clock,
     ) -> None:
@@ -74,6 +80,8 @@ class Proxy:
         self._calls: OpenCalls | None = None
         self._is_closed = False
         self._recorder = recorder
+        self._hasher = hasher
+        self._last_responses = LastResponses()
         self._store = store
 
     def routes(self) -> list[Route]:
@@ -101,6 +109,7 @@ class Proxy:
         calls, self._calls = self._calls, None
         if calls:
             await calls.close(grace_seconds)
+        self._hasher.close()
 
     async def _serve(self, request: Request, caller: Caller) -> Response:
         name, _, rest = request.scope["raw_path"].decode().removeprefix("/proxy/").partition("/")
@@ -119,24 +128,51 @@ class Proxy:
             if refusal:
                 return refusal
 
-        exchange = with_usage = None
+        self._refuse_if_closed()
+        metering = Metering()
         if is_model_call(request.method, path):
-            if upstream.include_usage and not is_signed(request.scope["headers"]):
-                with_usage = asking_for_usage(path, body)
-            known = {**owners, "provider": upstream.provider, "event_id": str(uuid.uuid4())}
-            known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
-            exchange = Exchange(path, body, known)
-        may_compress = not (with_usage or upstream.key)
+            metering = await self._metering(request, upstream, owners, path, body)
+        may_compress = not (metering.hides_usage or upstream.key)
         headers = forwarded_headers(request.scope["headers"], may_compress=may_compress)
         if upstream.key:
             headers = upstream.key.added_to(headers, upstream.provider, path, request.headers)
         return self._open_calls().begin(
-            Outbound(name, request.method, url, headers, body, with_usage, upstream.key, exchange)
+            Outbound(name, request.method, url, headers, body, upstream.key, metering)
         )
 
-    def _open_calls(self) -> "OpenCalls":
+    async def _metering(
+        self,
+        request: Request,
+        upstream: Upstream,
+        owners: Mapping[str, str | None],
+        path: str,
+        body: bytes,
+    ) -> Metering:
+        tenant = owners["tenant_id"] or DEFAULT_TENANT
+        may_change = not is_signed(request.scope["headers"])
+        metering = Metering()
+        if upstream.hash_prompts and layout_of(path):
+            metering = Metering(hash_job=self._hasher.job(tenant, upstream.provider, path, body))
+        if upstream.include_usage and may_change and (with_usage := asking_for_usage(path, body)):
+            metering = metering._replace(changed_body=with_usage, hides_usage=True)
+        elif upstream.cache_diagnostics and may_change and metering.hash_job and can_be_asked(path):
+            hashes = (await metering.hash_job.start()).message_hashes or ()
+            caller = upstream.url, *owners.values()
+            turn = Turn(tenant, caller, bool(owners["thread_id"]), hashes)
+            metering = metering._replace(
+                changed_body=asking_for_diagnostics(path, body, self._last_responses.before(turn)),
+                on_response_id=partial(self._last_responses.note, turn),
+            )
+        known = {**owners, "provider": upstream.provider, "event_id": str(uuid.uuid4())}
+        known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
+        return metering._replace(exchange=Exchange(path, body, known))
+
+    def _refuse_if_closed(self) -> None:
         if self._is_closed:
             raise ShuttingDownError("the gateway is shutting down; send the call again")
+
+    def _open_calls(self) -> "OpenCalls":
+        self._refuse_if_closed()
         if self._calls is None:
             # Import it here, so that a gateway that relays nothing does not load an HTTP client.
             from gateway.proxy.calls import OpenCalls

@@ -177,6 +177,8 @@ class UsageMeter:
             names["model"] = model
         if response_id:
             names["request_id"] = names["response_id"] = response_id
+        if reason := _cache_miss_reason(response):
+            names["provider_cache_miss"] = reason
         if response.get("object") == "list" or not _EMBEDDING_MEMBERS.isdisjoint(response):
             names["purpose"] = "embeddings"
         if usage or "metrics" in response:
@@ -210,7 +212,15 @@ def _sibling_fields(fields: dict[str, Any], role: str) -> dict[str, Any]:
         call = hashlib.blake2b(call.encode(), digest_size=16).hexdigest()
     untimed = {name: value for name, value in fields.items() if not name.endswith("_ms")}
     event_id = f"{call}:{role}" if call else call
-    return untimed | {"event_id": event_id, "response_id": None}
+    return untimed | {"event_id": event_id, "response_id": None, "provider_cache_miss": None}
+
+
+def _cache_miss_reason(response: Json) -> str | None:
+    """Return the reason in Anthropic's or OpenAI's diagnostics. Their counts are only estimates."""
+    openai = as_object(response.get("prompt_cache_diagnostics"))
+    reason = member(response, "diagnostics", "cache_miss_reason", "type") or openai.get("reason")
+    reason = reason or openai.get("type")
+    return None if reason == "cache_hit" else as_text(reason, _MAX_NAME)
 
 
 def _ends_output(message: Json, usage: Json) -> bool:

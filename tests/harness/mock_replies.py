@@ -23,6 +23,7 @@ class Call(NamedTuple):
     cache_write: int = 0
     output: int = 0
     reasoning: int = 0
+    cache_miss: str | None = None  # the reason in its diagnostics, beside a count that is wrong
 
 
 def _named_event(kind, **fields):
@@ -71,7 +72,9 @@ def _response(call, tool):
     else:
         part = {"type": "output_text", "text": TEXT, "annotations": []}
         item = {"type": "message", "role": "assistant", "content": [part]}
+    miss = {"type": "cache_miss", "reason": call.cache_miss, "cache_missed_tokens": 999_999}
     return {
+        **({"prompt_cache_diagnostics": miss} if call.cache_miss else {}),
         "id": f"resp_mock{call.number}",
         "object": "response",
         "created_at": int(time.time()),
@@ -111,6 +114,7 @@ def _response_stream(call, tool, request):
             ("content_part.done", place | {"part": part}),
         ]
     started = response | {"status": "in_progress", "output": [], "usage": None}
+    started.pop("prompt_cache_diagnostics", None)
     events = [
         ("created", {"response": started}),
         ("output_item.added", {"output_index": 0, "item": item | empty}),
@@ -127,7 +131,9 @@ def _message(call, tool):
         block = {"type": "tool_use", "id": f"toolu_{call.number}", "name": tool, "input": {}}
     else:
         block = {"type": "text", "text": TEXT}
+    miss = {"type": call.cache_miss, "cache_missed_input_tokens": 999_999}
     return {
+        **({"diagnostics": {"cache_miss_reason": miss}} if call.cache_miss else {}),
         "id": f"msg_mock{call.number}",
         "type": "message",
         "role": "assistant",
