@@ -93,6 +93,9 @@ class Recorder:
                 continue
             except GatewayError as error:
                 self._lose(len(events), str(error))
+            except Exception as error:  # the task must go on, or no later call would be recorded
+                log.exception("the proxy's events could not be queued")
+                self._lose(len(events), type(error).__name__)
             del self._waiting[: len(events)]
             for event in events:
                 hashes = self._hashes.pop(event.event_id, PromptHashes())

@@ -166,6 +166,19 @@ def test_calls_go_on_while_the_ledger_fails_and_are_recorded_when_it_is_back(
     assert len(recorded(proxy, 2)) == 2
 
 
+def test_recording_goes_on_after_a_crash_whose_calls_are_reported_lost(proxy, replay, monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    replay.play(CHAT)
+    with monkeypatch.context() as patch:
+        patch.setattr("gateway.proxy.recorder.Submission", fail)
+        assert proxy.http.post(COMPLETIONS).content == CHAT
+        wait_for(lambda: proxy.metric("bardo_gateway_proxy_unrecorded_events_total"))
+    assert proxy.http.post(COMPLETIONS).content == CHAT
+    assert len(recorded(proxy, 1)) == 1
+
+
 def test_calls_that_a_shutdown_cannot_record_are_reported_lost_once(proxy, replay, monkeypatch):
     def fail(*_):
         raise StorageError("the disk is full")
