@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from gateway._support.logs import RepeatLimiter
+from gateway._support.text import counted
 from gateway.client.delivery import BatchSender, Stats, backoffs, pause_seconds
 from gateway.client.pending import (
     Pending,
@@ -214,7 +215,8 @@ class Outbox:
     def _deliver(self, events: Sequence[GolemEvent], *, captured: bool) -> None:
         rejected = self._sender.deliver(events, captured=captured)
         if rejected:
-            log.warning("the gateway rejected %d events: %r", len(rejected), rejected[0].reason)
+            count = counted(len(rejected), "event")
+            log.warning("the gateway rejected %s: %r", count, rejected[0].reason)
 
     def _spool(self, ready: _Ready) -> None:
         """Move the events to the spool, if there is one and it can take them."""
@@ -225,7 +227,8 @@ class Outbox:
                 small = list(map(without_message_hashes, events))
                 self._settings.spool.add(small, captured=captured)
             except OSError as error:
-                log.warning("%d events could not be spooled: %s", len(events), error.strerror)
+                count = counted(len(events), "event")
+                log.warning("%s could not be spooled: %s", count, error.strerror)
             else:
                 self.stats.spooled += len(ready.pop(captured, ()))
                 self._may_have_spooled = True
@@ -235,10 +238,11 @@ class Outbox:
         lost = sum(len(ready.pop(captured, ())) for captured in (False, True))
         if lost:
             self.stats.dropped_undeliverable += lost
-            log.warning("%d events could not be delivered: %s", lost, why)
+            log.warning("%s could not be delivered: %s", counted(lost, "event"), why)
 
     def _log_overflow(self) -> None:
         dropped = self.stats.dropped_queue_full
         if dropped > self._logged_overflow:
             self._logged_overflow = dropped
-            log.warning("%d events were dropped: raise max_queue or max_queue_bytes", dropped)
+            count = counted(dropped, "event was", "events were")
+            log.warning("%s dropped: raise max_queue or max_queue_bytes", count)

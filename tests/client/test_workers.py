@@ -108,7 +108,7 @@ def test_a_pool_that_is_terminated_reports_every_call(gateway, address, run):
 
 def test_a_pool_ends_though_the_gateway_is_stalled(stalled, run, capfd):
     run(POOL, stalled[0], "fork")
-    assert "events could not be delivered" in capfd.readouterr().err
+    assert "could not be delivered" in capfd.readouterr().err
 
 
 def test_a_worker_in_a_long_call_into_c_still_reports_and_ends(gateway, address, run):
