@@ -36,7 +36,7 @@ def from_message(message: pb.GolemEvent) -> GolemEvent:
     oneof = message.WhichOneof("payload")
     if oneof is None:
         return OtherEvent(**values)
-    payload = {
+    payload: dict[str, Any] = {
         field.name: list(value) if field.is_repeated else value
         for field, value in values.pop(oneof).ListFields()
     }
