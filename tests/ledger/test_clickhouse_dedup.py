@@ -14,7 +14,7 @@ from gateway.ledger.clickhouse.move import copy_database
 from gateway.ledger.clickhouse.store import ClickHouseLedger
 from gateway.ledger.corrections import Kind
 from gateway.ledger.tables import CORRECTIONS, EVENTS
-from tests.compatibility import stored
+from tests.compatibility import releases, stored
 from tests.compatibility.test_stored_data import assert_same_reports
 from tests.harness import FakeClock
 from tests.harness.gateways import InProcess, run_cli
@@ -100,16 +100,17 @@ def test_a_second_run_of_a_move_follows_the_corrections_made_since(new_clickhous
         ClickHouseLedger(new_url)
 
 
-def test_the_releases_ledger_moves_whole(new_clickhouse_url, tmp_path):
-    with tarfile.open(stored.RELEASE / "clickhouse.tar.gz") as packed:
+@pytest.mark.parametrize("release", releases.RELEASES, ids=str)
+def test_a_releases_ledger_moves_whole(release, new_clickhouse_url, tmp_path):
+    with tarfile.open(release.folder / "clickhouse.tar.gz") as packed:
         packed.extractall(tmp_path, filter="data")
     old_url, new_url = new_clickhouse_url(), new_clickhouse_url()
     stored.load_clickhouse(tmp_path, old_url)
     env = {"BARDO_LEDGER__URL": new_url, "BARDO_LEDGER__DEDUP": BY_TIME}
     said = run_cli("copy-ledger", "--from-database", name_of(old_url), env=env)
     assert re.fullmatch(r"\w+ has ([\d,]+) events, and the new ledger has \1\n", said.stdout), said
-    settings = stored.SETTINGS | {"ledger": {"url": new_url, "dedup": BY_TIME}}
-    gateway = InProcess(tmp_path / "data", FakeClock(stored.ASKED_AT), **settings)
+    settings = release.settings | {"ledger": {"url": new_url, "dedup": BY_TIME}}
+    gateway = InProcess(tmp_path / "data", FakeClock(releases.ASKED_AT), **settings)
     try:
         assert_same_reports(gateway, json.loads((tmp_path / "answers.json").read_text()))
     finally:
