@@ -18,7 +18,8 @@ _PATIENCE_SECONDS = 120
 class Senders:
     """Every event costs a cent. A batch is sent again until it is acknowledged."""
 
-    def __init__(self, address, sizes=(1, 7, 100, 400), max_batches=100_000):
+    def __init__(self, address, sizes=(1, 7, 100, 400), max_batches=100_000, key=None):
+        self._metadata = [("authorization", f"Bearer {key}")] if key else []
         self.acknowledged, self.refusals = [], Counter()
         self._stop = threading.Event()
         self._threads = [
@@ -57,7 +58,7 @@ class Senders:
         give_up = time.monotonic() + _PATIENCE_SECONDS
         while time.monotonic() < give_up:
             try:
-                return publish(request, timeout=30) is not None
+                return publish(request, timeout=30, metadata=self._metadata) is not None
             except grpc.RpcError as error:
                 self.refusals[error.code().name] += 1
                 time.sleep(0.05)

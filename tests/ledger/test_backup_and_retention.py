@@ -20,27 +20,26 @@ TODAY = int(NOW * 1000)
 
 def test_a_backup_taken_under_load_restores_with_its_events_ids_and_keys(start_process, tmp_path):
     gateway = start_process(program=WITH_SMALL_SEGMENTS)
-    with Senders(gateway.grpc_address, (1, 30)) as senders:
+    key = gateway.key(None, "admin")
+    with Senders(gateway.grpc_address, (1, 30), key=key) as senders:
         senders.wait_for_more(3000)
         before = list(senders.acknowledged)
         result = run_cli("backup", tmp_path / "copy", "--data-dir", gateway.data_dir)
-    restored = start_process(data_dir=tmp_path / "copy")
+    locked = start_process(data_dir=tmp_path / "copy")
+    assert locked.http.get("/metrics").status_code == 401
+    restored = locked.using(key)
     stored = stored_ids(restored)
     assert set(before) <= stored.keys() <= set(senders.acknowledged)
     assert result.stdout.startswith(f"{stored.total():,} events")
     assert stored.total() == len(stored)
     assert restored.publish(InferenceEnd(event_id=before[0])).duplicates == 1
 
-    key = gateway.key(None, "admin")
-    assert (
-        "exists already"
-        in run_cli("backup", tmp_path / "copy", "--data-dir", gateway.data_dir).stderr
-    )
+    again = run_cli("backup", tmp_path / "copy", "--data-dir", gateway.data_dir)
+    assert "exists already" in again.stderr
     gateway.stop()
     run_cli("backup", tmp_path / "stopped", "--data-dir", gateway.data_dir)
-    restored = start_process(data_dir=tmp_path / "stopped")
-    assert restored.http.get("/metrics").status_code == 401
-    assert restored.using(key).all_spend()["total_requests"] == len(senders.acknowledged)
+    restored = start_process(data_dir=tmp_path / "stopped").using(key)
+    assert restored.all_spend()["total_requests"] == len(senders.acknowledged)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import resource
 import shutil
 import threading
-from contextlib import closing, suppress
+from contextlib import closing
 
 import duckdb
 import numpy as np
@@ -152,11 +152,14 @@ def test_a_slow_query_is_answered_while_loads_keep_failing_beside_it(tmp_path, m
         ledger.append(EVENTS, rows(range(900)))
     ledger, aggregate, stop = EmbeddedLedger(tmp_path), Snapshot.aggregate, threading.Event()
     ledger.append(EVENTS, rows(range(900, 1200)))
+    failures = []
 
     def keep_loading():
         while not stop.wait(0.01):
-            with suppress(duckdb.Error):
+            try:
                 ledger._database.load(ledger._loader.segments[0])
+            except duckdb.Error as error:
+                failures.append(error)
 
     def aggregate_slowly(*given):
         stop.wait(0.5)
@@ -168,6 +171,7 @@ def test_a_slow_query_is_answered_while_loads_keep_failing_beside_it(tmp_path, m
     (loader := threading.Thread(target=keep_loading)).start()
     try:
         assert [stored(ledger) for _ in range(3)] == [1200] * 3
+        assert len(failures) > 1
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         stop.set()

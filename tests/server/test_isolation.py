@@ -15,6 +15,7 @@ from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsSer
 from gateway import InferenceEnd
 from gateway.access import Caller
 from gateway.errors import BadRequestError, BusyError, TooLargeError
+from gateway.events import decoder
 from gateway.events.batch import EventBatch
 from gateway.ledger.tables import event_rows
 from gateway.metrics import collector
@@ -92,7 +93,8 @@ def test_every_call_and_otlp_json_count_their_elements_first(gateway):
     assert (reply.status_code, "too many resource_logs" in reply.text) == (413, True)
 
 
-def test_an_event_of_countless_unknown_fields_is_ignored_without_listing_them(gateway):
+def test_an_event_of_countless_unknown_fields_is_ignored_without_listing_them(gateway, monkeypatch):
+    monkeypatch.setattr(decoder, "UnknownFieldSet", None)
     reply = gateway.channel.unary_unary(f"{SERVICE}/Publish")(field(1, b"\xf8\x7f\x00" * 10**6))
     assert PublishResponse.FromString(reply).ignored == 1
 

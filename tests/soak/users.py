@@ -26,6 +26,8 @@ class Record:
         """The tenant, the ids of the reports and the cost of each row that counts."""
         self.ended = []
         """The tenant, the id and the kind of each entry that a void or a repricing ended."""
+        self.latest = []
+        """The latest batch of plain calls."""
         self.counts = Counter()
 
 
@@ -40,6 +42,8 @@ class User:
     def work(self, gateway):
         """Take steps until the gateway is killed, or the last story is over."""
         try:
+            # Few kills fall between a commit and its reply, so each is taken for one that did.
+            send_duplicates(self.record.latest)(gateway)
             while self._step:
                 if self._step(gateway) == "wait":
                     return
@@ -90,6 +94,7 @@ def plain_calls(tenant, record, pick):
     events = calls(tenant, pick.choice((1, 7, 100)), cost_usd=0.01)
     yield send(events, record)
     record.rows += [(tenant, (event.event_id,), CENT) for event in events]
+    record.latest = events
     if pick.random() < 0.2:
         yield send_duplicates(events)
 

@@ -106,3 +106,16 @@ def test_links_lead_to_files_and_headings():
 def test_the_index_lists_every_page():
     listed = set(re.findall(r"\]\(([\w-]+\.md)\)", PAGES["docs/README.md"]))
     assert listed | {"README.md"} == {page.name for page in ROOT.glob("docs/*.md")}
+
+
+def test_each_guarantee_names_tests_that_exist():
+    promises = PAGES["docs/guarantees.md"].partition("\n## ")[0]
+    rows = re.findall(r"^\|.*\| (`.*) \|$", promises, re.MULTILINE)
+    assert len(rows) == promises.count("\n| ") - 1
+    for row in rows:
+        for name in re.findall(r"`([\w/.]+)`", row):
+            if "/" in name:
+                path = ROOT / "tests" / name
+                assert path.exists(), row
+            else:
+                assert re.search(rf"def test_\w*{name}", path.read_text()), row

@@ -1,4 +1,4 @@
-"""Faults done to a real process, judged by the senders' own record of what was acknowledged."""
+"""Faults done to a running gateway, judged by the senders' own record of what was acknowledged."""
 
 import re
 import resource
@@ -21,6 +21,7 @@ from gateway.proto import telemetry_pb2 as pb
 from tests.harness import free_port, missing, tool, wait_for
 from tests.harness.gateways import WITH_SMALL_SEGMENTS
 from tests.harness.senders import Senders, assert_exactly
+from tests.pipeline.test_backpressure import SlowDisk
 
 
 def test_the_sync_comes_before_the_acknowledgement(start_process, tmp_path):
@@ -92,14 +93,17 @@ def test_a_disk_that_fails_under_the_database_recovers_too(start_process):
     assert_exactly(gateway, senders.acknowledged)
 
 
-def test_a_sender_that_leaves_before_the_reply_counts_once_on_its_retry(start_process):
-    gateway = start_process()
+def test_a_sender_that_leaves_before_the_reply_counts_once_on_its_retry(gateway, monkeypatch):
+    disk = SlowDisk(monkeypatch)
     body = b'{"type": "InferenceEnd", "event_id": "once", "cost_usd": 0.01}'
     with socket.create_connection(Address.parse(gateway.http_address)) as sender:
         sender.sendall(
             b"POST /v1/events HTTP/1.1\r\ncontent-length: %d\r\n\r\n%s" % (len(body), body)
         )
-        wait_for(lambda: gateway.all_spend()["total_requests"])
+        wait_for(lambda: disk.syncs)
+        sender.shutdown(socket.SHUT_WR)
+        assert sender.recv(99) == b""  # the gateway has seen it leave, and has not answered
+    disk.release.set()
     assert gateway.http.post("/v1/events", content=body).json()["duplicates"] == 1
 
     batches = [
@@ -141,7 +145,7 @@ def test_stuck_subscribers_a_dead_target_and_heavy_reports_do_not_stop_ingest(st
     assert gateway.stop(signal.SIGTERM) == 0
 
 
-def test_three_times_the_load_is_refused_retryably_with_flat_memory(start_process):
+def test_a_load_of_five_times_the_queue_is_refused_retryably_with_flat_memory(start_process):
     gateway = start_process(env={"BARDO_LIMITS__QUEUE_EVENTS": "20000"})
     publish, requests = gateway.channel.unary_unary(PUBLISH), publish_requests(1000, seed=1)
     accepted, codes, memory = 0, [], []
