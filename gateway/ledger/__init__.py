@@ -32,9 +32,16 @@ class Ledger(Protocol):
     ) -> None:
         """End the `earlier` entries and store the `added` events, all as one durable commit.
 
-        An earlier entry comes from `look_up`, or has no `ENTRY` if it is a report that never
+        An earlier entry comes from `look_up` or `with_entries`, or has no `ENTRY` if it never
         counted. Added events are not deduplicated. One that has no id keeps the `ENTRY` of the row
-        that it replaces. Only the thread that appends may call it, so no entry is ended twice.
+        that it replaces. Only the thread that appends may call it, so no entry is ended twice. If
+        another gateway has ended one, a merge raises `AlreadyEndedError` and stores nothing.
+        """
+
+    def with_entries(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """Return the events that the last write stored, with what `correct` needs to end them.
+
+        `rows` are exactly those events, in order. It runs no query.
         """
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:

@@ -9,6 +9,12 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from gateway.errors import StorageError
+
+
+class AlreadyEndedError(StorageError):
+    """A merge that would end an entry which another gateway has voided or merged."""
+
 
 class Kind(StrEnum):
     """What a correction did to the entries that it ended."""

@@ -50,6 +50,7 @@ class Committer:
         self.pricer = pricer
         self._observers = observers
         self._monitor = monitor
+        observers.of_corrections.append(merger.follow)  # it holds copies of the rows
 
     def commit(self, group: Sequence[Submission], prepared: Prepared) -> list[Receipt]:
         """Commit what was prepared of the group, and return a receipt for each submission.
@@ -70,17 +71,17 @@ class Committer:
         durable = ~batch.is_type(InferenceToken)
         new = ~stored_under_seconds(batch, durable, self._ledger)
         durable &= new
-        unmerged, rewrite = new.copy(), None
+        unmerged, merge = new.copy(), None
         if durable.any():
             stored = self._merger.store(batch.filter(durable), self.pricer, now)
-            new[durable], unmerged[durable], rewrite, merges = stored
-            if merges:
-                self._monitor.count_merges(merges)
+            new[durable], unmerged[durable], merge, merged_away = stored
+            if merged_away:
+                self._monitor.count_merges(merged_away)
         committed = batch.filter(unmerged)
-        if rewrite:
-            committed = EventBatch.concat([committed, rewrite.new_calls])
+        if merge:
+            committed = EventBatch.concat([committed, merge.new_calls])
             for follower in self._observers.of_merges:
-                notify(follower, rewrite.revision)
+                notify(follower, merge.revision)
         if len(committed):
             for observer in self._observers.of_events:
                 notify(observer, committed)

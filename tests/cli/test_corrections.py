@@ -10,7 +10,7 @@ from gateway.config import Config
 from tests.harness import NOW, wait_for
 from tests.harness.gateways import run_cli
 from tests.harness.senders import stored_ids
-from tests.pipeline.test_matching import exported, send, span
+from tests.pipeline.test_matching import ONE, PRICES, exported, send, span, totals
 
 HOUSE = {"house": {"input": 1000, "output": 0, "cache_read": 0}}
 
@@ -100,6 +100,25 @@ def test_a_later_report_does_not_bring_a_voided_call_back(gateway, restarts):
             gateway.restart()
         send(gateway, span(scope))
     assert exported(gateway) == []
+
+
+@pytest.mark.both_stores
+@pytest.mark.parametrize("earlier", ["a", "ab"])
+def test_a_call_that_was_repriced_is_still_one_row_after_a_merge(gateway, earlier):
+    send(gateway, *map(span, earlier))
+    reconfigure(gateway, prices=PRICES)
+    assert correct(gateway, "reprice")[0] == 1
+    send(gateway, span("c"))
+    assert totals(gateway) == ONE
+
+
+def test_a_call_that_another_replica_voided_stays_voided(start_gateway, new_clickhouse_url):
+    url = new_clickhouse_url()
+    first, second = (start_gateway(ledger={"url": url}) for _ in range(2))
+    send(first, span("a"))
+    correct(second, "void", event_id=exported(second)[0]["event_id"], tenant="default")
+    send(first, span("b"), span("b", (7, 3)))
+    assert totals(first)[:4] == (1, 0, 7, 3)
 
 
 def test_two_corrections_at_once_and_ingest_beside_them_double_nothing(gateway):

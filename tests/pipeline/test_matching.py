@@ -1,31 +1,39 @@
-"""Each call is one row, however many reports of it come, and in whatever order."""
+"""Each call is one row, however many observations of it come, and in whatever order."""
 
 import itertools
 import json
 import os
 import random
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, nullcontext
 
+import pyarrow as pa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from gateway import InferenceEnd
 from gateway.client import Client, instrument
 from gateway.errors import StorageError
-from gateway.pipeline.matching import regroup, rules
-from tests.harness import NOW, wait_for
+from gateway.ledger.embedded import EmbeddedLedger
+from gateway.ledger.query import EVERYTHING
+from gateway.ledger.tables import EVENTS, event_batch
+from gateway.pipeline.matching import likeness, rules, window
+from gateway.pipeline.matching.merger import CallMerger
+from gateway.pipeline.matching.span_tree import SpanTree
+from gateway.pipeline.price import Pricer
+from tests.harness import NOW, shared_data, wait_for
 from tests.harness.providers import CHAT, create, sdk
 
 NOW_MS = int(NOW * 1000)
 PRICES = {"m": {"input": 1000, "output": 2000, "cache_read": 0}}
 NUMBERS = itertools.count(1)
+OWNERS = ("user", "session", "thread", "feature")
 
 
 def span(scope, tokens=(100, 20), at=(0, 1000), under=None, trace=None, **facts):
-    """A report as (scope, signal, item). `tokens=None` gives a span that is no call."""
+    """An observation as (scope, signal, item). `tokens=None` gives a span that is no call."""
     number = next(NUMBERS)
-    values = {"gen_ai.response.id": facts.get("id"), "bardo.feature_id": facts.get("feature")}
+    values = {f"bardo.{name}_id": facts.get(name) for name in (*OWNERS, "golem")}
+    values["gen_ai.response.id"] = facts.get("id")
     if tokens is not None:
         values |= {"gen_ai.request.model": facts.get("model", "m"), "gen_ai.operation.name": "chat"}
         names = ("input_tokens", "output_tokens", "cache_read.input_tokens")
@@ -69,8 +77,11 @@ def exported(gateway, **query):
 
 
 def totals(gateway, tenant="default"):
+    return added_up(exported(gateway, tenant=tenant))
+
+
+def added_up(rows):
     """Calls, errors, input, output and dollars."""
-    rows = exported(gateway, tenant=tenant)
     errors = sum(row["type"] == "InferenceError" for row in rows)
     sums = [
         sum(row.get(n, 0) for row in rows) for n in ("input_tokens", "output_tokens", "cost_usd")
@@ -84,11 +95,47 @@ ONE, TWO = (1, 0, 100, 20, 0.14), (2, 0, 200, 40, 0.28)
 def situations():
     outer, step = span("a"), span("a", None)
     total, failed = span("a", (200, 40), (0, 3000)), span("a", ())
+    named = span("a", (200, 40), (0, 3000), id="x")
     between = span("a", None, (0, 3000), under=total)
     return {
         "siblings": ([span("a", under=step), span("b", under=step)], ONE),
         "separate traces": ([span("a"), span("b", at=(5, 990)), span("c", at=(9, 900))], ONE),
-        "one count off by one": ([span("a", (100, 21)), span("b")], ONE),
+        "one count off by one": ([span("a", (100, 21), id="x"), span("b", id="x")], ONE),
+        "other counts": ([span("a", (100, 21)), span("b")], (2, 0, 200, 41, 0.282)),
+        **{f"two {o}s": ([span("a", **{o: "x"}), span("b", **{o: "y"})], TWO) for o in OWNERS},
+        "a user that one lacks": ([span("a", user="x"), span("b")], ONE),
+        "two users and one id": ([span("a", user="x", id="r"), span("b", user="y", id="r")], ONE),
+        "two users, and a third that names none": (
+            [span("a", user="x"), span("b"), span("c", user="y")],
+            TWO,
+        ),
+        "two services": ([span("a", golem="x"), span("b", golem="y")], TWO),
+        "two services' failures": (
+            [span("a", (), golem="x"), span("b", (), golem="y")],
+            (0, 2, 0, 0, 0),
+        ),
+        "two services in one trace": (
+            [span("a", under=step, golem="x"), span("b", under=step, golem="y")],
+            ONE,
+        ),
+        "ids of two APIs": ([span("a", id="chatcmpl-1"), span("b", id="resp_1")], TWO),
+        "twins": ([span("a", under=step, id="x"), span("a", under=step, id="x")], ONE),
+        "twins, and another reporter": (
+            [*(span("a", under=step, id="x") for _ in "12"), span("b", at=(9000, 9900), id="x")],
+            ONE,
+        ),
+        "one id for siblings": (
+            [span("a", under=step, id="x"), span("a", at=(1, 1000), under=step, id="x")],
+            TWO,
+        ),
+        "a sum of calls that two saw": (
+            [total, *(span(s, at=(n, n + 900), under=total) for s in "bc" for n in (0, 1500))],
+            TWO,
+        ),
+        "a sum with its last call's id": (
+            [named, span("b", under=named), span("b", at=(1500, 2500), under=named, id="x")],
+            TWO,
+        ),
         "an id, and clocks apart": ([span("a", id="x"), span("b", at=(9000, 9900), id="x")], ONE),
         "an id that a framework made up": ([span("a", id="run-1"), span("b", id="msg_1")], ONE),
         "a log without a model": ([outer, log_of(outer, model=None)], ONE),
@@ -115,7 +162,7 @@ def situations():
         "a child whose clock is wrong": ([outer, span("b", at=(9000, 9900), under=outer)], ONE),
         "an attempt that failed": ([outer, span("b", (), under=outer)], (1, 1, 100, 20, 0.14)),
         "off by one, with all input cached": (
-            [span("a", (101, 20, 101)), span("b")],
+            [span("a", (101, 20, 101), id="x"), span("b", id="x")],
             (1, 0, 101, 20, 0.04),
         ),
         "embeddings that add up by chance": (
@@ -139,63 +186,101 @@ def situations():
 def test_each_situation_gives_its_total_at_once_or_apart_with_retries_and_restarts(start_gateway):
     gateway, cases = start_gateway(prices=PRICES), situations()
     orders = {"forwards": lambda reports: reports, "backwards": lambda reports: reports[::-1]}
-    for name, (reports, _) in cases.items():
-        send(gateway, *reports, *reports, tenant=f"{name}, at once")
-    for turn in range(4):
-        for (name, (reports, _)), (way, order) in itertools.product(cases.items(), orders.items()):
-            if turn < len(reports):
-                send(gateway, order(reports)[turn], order(reports)[0], tenant=f"{name}, {way}")
+    for turn in range(5):
+        requests = {f"{name}, at once": 2 * seen for name, (seen, _) in cases.items() if not turn}
+        for (name, (seen, _)), (way, order) in itertools.product(cases.items(), orders.items()):
+            if turn < len(seen):
+                requests[f"{name}, {way}"] = order(seen)[turn], order(seen)[0]
+        with ThreadPoolExecutor(16) as pool:  # sharing commits makes ClickHouse much quicker
+            list(pool.map(lambda r: send(gateway, *r[1], tenant=r[0]), requests.items()))
         gateway.restart()
     expected = {
         f"{name}, {way}": total
         for name, (_, total) in cases.items()
         for way in ("at once", *orders)
     }
-    assert {tenant: totals(gateway, tenant) for tenant in expected} == expected
+    rows = exported(gateway)
+    assert {t: added_up([r for r in rows if r["tenant_id"] == t]) for t in expected} == expected
 
 
-@st.composite
-def traffic(draw):
-    """Calls that are much alike, each seen by the same reporters, in any order and batching."""
-    scopes = draw(st.lists(st.sampled_from("abc"), min_size=1, unique=True))
-    ids, nests, logs = (
-        draw(st.sampled_from(["own", "same", None])),
-        draw(st.booleans()),
-        draw(st.booleans()),
-    )
-    calls = draw(
-        st.lists(st.tuples(st.integers(0, 3), st.integers(1, 3), st.integers(20, 22)), max_size=6)
-    )
-    reports = []
-    for number, (start, length, output) in enumerate(calls):
-        response = {"own": f"r-{number}", "same": "r-0", None: None}[ids]
-        outer = None
-        for depth, scope in enumerate(scopes):
-            at = (start * 1000 + depth, (start + length) * 1000 - depth)
-            outer = span(scope, (100, output), at, under=outer if nests else None, id=response)
-            reports.append(outer)
-        if logs:
-            reports.append(log_of(outer, (100, output), at[1] - 1, id=response))
-    reports = draw(st.permutations(reports))
-    size = draw(st.sampled_from([1, 3, 100]))
-    outputs = sum(output for _, _, output in calls)
-    expected = (len(calls), 0, 100 * len(calls), outputs)
-    return [reports[at : at + size] for at in range(0, len(reports), size)], expected
+def traffic(pick):
+    """The observations of up to twelve calls that are much alike, and the calls' totals.
+
+    All the reporters see a call, unless it has a user, a service or an id that sets it apart.
+    """
+    scopes, calls, observations = "abc"[: pick.randint(1, 3)], pick.randint(1, 12), []
+    job = span("job", None) if pick.random() < 0.3 else None
+    mark, outputs = pick.choice([*OWNERS, "id", *([] if job else ["golem"])]), 0
+    for number in range(calls):
+        start, output = pick.randrange(2000), pick.choice([20, 20, 21])
+        end, outputs = start + pick.randrange(300, 2000), outputs + output
+        seen_by, facts = scopes, {mark: f"r-{number}" if mark == "id" else "shared"}
+        if pick.random() < 0.3:
+            seen_by, facts = pick.choice(scopes), {mark: f"own-{number}"}
+        shape, under = pick.choice(["nested", "siblings", "apart"]), job
+        if shape == "siblings":
+            under = span("step", None, (start, end), under=job)
+            observations.append(under)
+        for scope in seen_by:
+            start, end = start + pick.randrange(20), end - pick.randrange(20)
+            observations.append(span(scope, (100, output), (start, end), under, **facts))
+            under = observations[-1] if shape == "nested" else under
+        if pick.random() < 0.2:
+            observations.append(log_of(observations[-1], (100, output), end - 1, **facts))
+    return observations, (calls, 0, 100 * calls, outputs)
 
 
-def test_no_call_is_doubled_and_no_two_are_merged(start_gateway):
-    gateway = start_gateway(prices=PRICES)
+def test_any_mix_of_calls_and_doubles_in_any_order_and_batching_gives_the_calls(gateway):
+    for seed in range(int(os.environ.get("MATCHING_EXAMPLES", 60))):
+        pick = random.Random(seed)
+        observations, expected = traffic(pick)
+        observations += pick.sample(observations, len(observations) // 5)  # retries
+        pick.shuffle(observations)
+        while observations:
+            size = pick.choice([1, 1, 3, 10, 100])
+            send(gateway, *observations[:size], tenant=f"seed-{seed}")
+            del observations[:size]
+        assert totals(gateway, f"seed-{seed}")[:4] == expected, seed
 
-    @settings(max_examples=int(os.environ.get("MATCHING_EXAMPLES", 60)))
-    @given(traffic())
-    def check(example):
-        requests, expected = example
-        tenant = f"tenant-{next(NUMBERS)}"
-        for request in requests:
-            send(gateway, *request, tenant=tenant)
-        assert totals(gateway, tenant)[:4] == expected
 
-    check()
+def test_litellms_twin_spans_are_one_call(start_gateway, clock):
+    clock.now = 1_774_000_900
+    gateway = start_gateway(prices={"bar-model": {"input": 2, "output": 12}})
+    body = json.loads(shared_data("field/litellm-twin-spans.json").read_text())
+    gateway.http.post("/v1/traces", json=body).raise_for_status()
+    assert totals(gateway) == (2, 0, 2000, 200, 0.0064)
+
+
+@pytest.mark.parametrize("shape", ["nested", "apart", "two services"])
+def test_a_call_takes_no_more_comparisons_after_a_long_run_of_look_alikes(
+    gateway, monkeypatch, shape
+):
+    compared, real, counts = itertools.count(), rules.time_distance, []
+    monkeypatch.setattr(rules, "time_distance", lambda a, b: (next(compared), real(a, b))[1])
+    services = "xy" if shape == "two services" else "xx"
+    for second in range(0, 30_000, 3000):
+        times = [(at - 1000, at) for at in range(second, second + 3000, 50)]
+        outers = [span("a", at=at, golem=services[0]) for at in times]
+        inners = [
+            span(
+                "b",
+                at=(a + 1, b - 1),
+                under=outer if shape == "nested" else None,
+                golem=services[1],
+            )
+            for outer, (a, b) in zip(outers, times, strict=True)
+        ]
+        send(gateway, *inners)
+        send(gateway, *outers)
+        counts.append(next(compared))
+    assert totals(gateway)[0] == (1200 if shape == "two services" else 600)
+    assert counts[-1] - counts[-2] == counts[2] - counts[1]
+
+
+def test_a_first_guess_moves_on_where_that_makes_room_for_another_call(gateway):
+    send(gateway, span("a", at=(0, 1000)), span("b", at=(100, 1100)), span("a", at=(500, 1500)))
+    send(gateway, span("b", at=(-400, 600)))  # it overlaps the first only, and is not its closest
+    assert totals(gateway)[0] == 2
 
 
 @pytest.mark.parametrize("response_id", [None, "always-the-same"])
@@ -219,19 +304,11 @@ def test_a_long_run_of_calls_is_matched_in_one_commit(gateway, in_one_trace):
     assert totals(gateway)[0] == 1200
 
 
-def test_comparisons_that_find_nothing_are_bounded_too(gateway, monkeypatch, caplog):
-    monkeypatch.setattr(regroup, "MAX_COMPARISONS", 100)
-    root = span("job", None)
-    send(gateway, *(span("a", under=root) for _ in range(20)))
-    assert totals(gateway)[0] == 20
-    assert "too many reports look alike" in caplog.text
-
-
-def test_a_crowd_that_is_all_found_is_not_searched_again(gateway, monkeypatch):
-    monkeypatch.setattr(regroup, "MAX_COMPARISONS", 50_000)  # a search for each would take 180,000
-    for scope in "ab":
-        send(gateway, *(span(scope, at=(0, 1000)) for _ in range(300)))
-    assert totals(gateway)[0] == 300
+def test_a_crowd_too_large_to_compare_is_kept_whole_and_logged(gateway, monkeypatch, caplog):
+    monkeypatch.setattr(likeness, "NEIGHBOURS", 4)
+    send(gateway, *(span(scope, user=f"{scope}{n}") for scope in "ab" for n in range(20)))
+    assert totals(gateway)[0] == 40
+    assert "too many calls look alike" in caplog.text
 
 
 @pytest.mark.parametrize("has_ids", [False, True])
@@ -294,6 +371,38 @@ def test_the_reports_of_a_merged_call_can_still_be_seen(gateway):
         ("span:a", None, "merge"),
         ("span:b", "m", "merge"),
     }
+
+
+@pytest.mark.both_stores
+def test_a_merge_reads_nothing_from_the_ledger(gateway, monkeypatch):
+    monkeypatch.setattr(window, "_PACKED_ROWS", 2)
+    for query in "look_up", "scan", "aggregate", "list_events":
+        monkeypatch.setattr(gateway.app.ledger, query, None)
+    for scope in "abc":
+        for user in "x", "y":
+            send(gateway, span(scope, user=user, feature="search" if scope == "b" else None))
+    monkeypatch.undo()
+    rows = sorted((row["user_id"], row["feature_id"]) for row in exported(gateway))
+    assert rows == [("x", "search"), ("y", "search")]
+
+
+def test_a_merged_call_has_every_stored_column_of_its_observations(tmp_path):
+    values = {pa.string(): "x", pa.int64(): 7, pa.bool_(): False}
+    columns = {field.name: [values.get(field.type, 0.5)] for field in EVENTS.schema}
+    columns |= {"type": ["InferenceEnd"], "source": ["otlp"], "cost_source": ["reported"]}
+    for name in "import_id", "merged_reports", "error_type", "priced_as":
+        columns[name] = [None]
+    columns["sent_amounts"] = [63]
+    full = event_batch(pa.record_batch(columns, EVENTS.schema))
+    bare = full.select("tenant_id", "timestamp", "response_id", "input_tokens", "output_tokens")
+    bare = bare.with_columns(event_id=pa.array(["y"]), source=pa.array(["grpc"]))
+    with closing(EmbeddedLedger(tmp_path)) as ledger:
+        merger = CallMerger(ledger, SpanTree(), 10, NOW)
+        for batch in full, bare:
+            merger.store(batch, Pricer(), NOW)
+        (row,) = (row for rows in ledger.scan(EVENTS, EVERYTHING) for row in rows.to_pylist())
+    changed = {name for name, (value,) in columns.items() if row[name] != value}
+    assert changed - {"event_id"} == {"source", "merged_reports", "received_at", "estimated"}
 
 
 def test_a_senders_own_event_keeps_its_amounts_and_attribution(start_gateway):

@@ -15,7 +15,7 @@ RowIdentity = tuple[bytes, int]
 """An identity, and a timestamp that is zero wherever times do not tell rows apart."""
 
 _TYPES = {"tenant_id": "String", "timestamp": "Int64", "identity": f"FixedString({IDENTITY_BYTES})"}
-_STORED = struct.Struct(f"<{IDENTITY_BYTES}sqQ?")
+_STORED = struct.Struct(f"<{IDENTITY_BYTES}sqQ??")
 
 
 class Lookup:
@@ -35,15 +35,16 @@ class Lookup:
 
     def stored(self, table: Table, where: str = "true") -> dict[RowIdentity, Stored]:
         """Return what the table has under each key that it has, among rows that meet `where`."""
-        is_freed = f"argMax(state, precedence) = '{State.FREED}'" if table is EVENTS else "false"
+        state = "argMax(state, precedence)" if table is EVENTS else "''"
+        is_ended = f"{state} = '{State.FREED}' AS is_freed, {state} = '{State.TAKEN}' AS is_taken"
         time = "timestamp" if self._is_timed else "toInt64(0)"
         selects = [
-            f"SELECT identity, {time} AS at, max(precedence), {is_freed} FROM {table.name} "
+            f"SELECT identity, {time} AS at, max(precedence), {is_ended} FROM {table.name} "
             f"PREWHERE {is_wanted} WHERE {is_shard} AND {where} GROUP BY identity, at"
             for is_shard, is_wanted in self._conditions()
         ]
         found = _STORED.iter_unpack(self._run(selects, "RowBinary"))
-        return {(known_as, at): Stored(rank, freed) for known_as, at, rank, freed in found}
+        return {(known_as, at): Stored(*rest) for known_as, at, *rest in found}
 
     def read(self, selected: str, relation: str, where: str) -> pa.RecordBatchReader:
         """Return the selected columns of the rows that have these keys and meet `where`."""

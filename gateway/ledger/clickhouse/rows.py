@@ -43,6 +43,7 @@ class Stored(NamedTuple):
 
     precedence: int
     is_freed: bool
+    is_taken: bool
 
 
 def precedence_over(stored: Stored | None) -> int:

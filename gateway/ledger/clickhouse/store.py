@@ -35,7 +35,7 @@ from gateway.ledger.clickhouse.rows import (
     with_entry_times,
     with_identities,
 )
-from gateway.ledger.corrections import Correction, Kind
+from gateway.ledger.corrections import AlreadyEndedError, Correction, Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Listing, Row, Scope
 from gateway.ledger.sql import render, render_listing, text_or_empty
 from gateway.ledger.tables import ANALYTICS, CORRECTIONS, ENTRY, EVENTS, TABLES, Table, join_rows
@@ -105,19 +105,29 @@ class ClickHouseLedger:
             corrected, [identity(correction.id.encode(), i) for i in ended]
         )
         tombstone = State.FREED if correction.kind is Kind.VOID_IMPORT else State.TAKEN
+        tombstones = in_state(tombstone, earlier, ended)
+        # A merge works from memory, so it has not seen what other gateways did to its entries.
+        is_unchecked = correction.kind is Kind.MERGE and earlier.num_rows
         self.overwrite(
             in_state(State.CORRECTED, corrected, kept_as),
-            in_state(tombstone, earlier, ended),
+            tombstones,
             in_state(State.COUNTS, added, identities(added)),
+            unless_ended=Lookup(self._writer, tombstones).row_keys() if is_unchecked else (),
         )
 
-    def overwrite(self, *parts: pa.RecordBatch) -> None:
+    def with_entries(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """Return the events as they are, since their ids and times find them."""
+        return rows
+
+    def overwrite(self, *parts: pa.RecordBatch, unless_ended: Sequence[RowIdentity] = ()) -> None:
         """Insert rows of `events` that beat those stored. The last with each key is used."""
         rows = join_rows(parts)
         last = {key: row for row, key in enumerate(Lookup(self._writer, rows).row_keys())}
         rows = rows.take(list(last.values()))
         with self._writing():
             keys, stored = self._stored(EVENTS, rows)
+            if any(stored[key].is_taken for key in unless_ended if key in stored):
+                raise AlreadyEndedError("another gateway has just corrected the same call")
             precedences = pa.array([precedence_over(stored.get(key)) for key in keys], pa.uint64())
             self._insert(EVENTS, rows.append_column("precedence", precedences))
 
@@ -218,6 +228,8 @@ class ClickHouseLedger:
         self._next_write = time.monotonic() + 1 / MAX_INSERTS_PER_SECOND
         try:
             yield
+        except AlreadyEndedError:
+            raise
         except StorageError as error:
             self._write_failure = str(error)
             raise

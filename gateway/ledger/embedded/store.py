@@ -35,6 +35,7 @@ from gateway.ledger.tables import (
     ALL_TABLES,
     ANALYTICS,
     CORRECTIONS,
+    ENTRY,
     EVENTS,
     TABLES,
     Table,
@@ -66,6 +67,7 @@ class EmbeddedLedger:
         self._journal = folder / JOURNAL_FOLDER
         self._segment_rows = segment_rows
         self._append_lock = threading.Lock()
+        self._last_entries = pa.array([], pa.int64())
         self._failure: tuple[str, int] | None = None
         """Why the last append failed, and about how many bytes it needed."""
         self._halted: str | None = None
@@ -127,6 +129,10 @@ class EmbeddedLedger:
 
         with self._append_lock:
             self._commit(commit, update_index)
+
+    def with_entries(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """Return the events that the last write stored, with their `ENTRY`."""
+        return rows.append_column(ENTRY, self._last_entries)
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
         """Return the rows that answer each query, all from one state of the ledger."""
@@ -235,6 +241,8 @@ class EmbeddedLedger:
             numbered = self._loader.segments[-1].numbered(commit)
             self._writer.append(encode_commit(numbered))
         self._failure = None
+        if EVENTS.name in numbered:
+            self._last_entries = numbered[EVENTS.name][ENTRY]
         try:
             self._loader.segments[-1].add(numbered)
             update_index()

@@ -1,7 +1,11 @@
-"""Recognises the reports of one call, so that the call is one row in the ledger.
+"""Recognises the observations of one call, so that the call is one row in the ledger.
 
-`report` has the facts that are compared, and `rules` compares two reports. `grouping` divides a
-set of reports into calls, whatever order they came in. `window` remembers the recent reports, and
-`index` finds those worth comparing. `merger` turns a change in the grouping into a correction, with
-the facts that `facts` chooses.
+An observation is a span, a log record or an event that tells of a call. Read in this order:
+
+- `observation`: the facts that are compared, and `rules`: how two observations compare.
+- `index`: one tenant's observations and calls, and `window`: how long they are kept.
+- `proof`: joins what a trace or a response id shows to be one call, with `span_tree`'s help.
+- `likeness`: joins calls that look alike, where nothing tells them apart.
+- `rows`: keeps the ledger's rows in memory, and makes one row of several.
+- `merger`: takes a batch through those steps, and writes the result.
 """

@@ -1,175 +1,188 @@
-"""One tenant's recent reports, indexed so that those which may tell of the same call are found."""
+"""One tenant's recent observations and calls, kept so that a search never reads them all."""
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Hashable, Iterable
-from itertools import filterfalse
+from collections.abc import Hashable, Sequence
 from operator import attrgetter
 
-from gateway.pipeline.matching import rules
-from gateway.pipeline.matching.report import Report
+from gateway.pipeline.matching.observation import Call, Observation
 
-MAX_COMPARED = 1000
-"""A report is compared with this many of its trace, and of each reporter's look-alikes."""
-_MAX_REPORTS_OF_A_RESPONSE = 16
-_ERROR_SLOT_MILLIS = 5000
-# What each test of two reports adds to `comparisons`, where passing over a report adds one.
-_ENCLOSING_COST = 2
-_LIKENESS_COST = 15
 _END = attrgetter("end")
 
-
-class Effort:
-    """How much searching has been done, for a caller that has to bound it."""
-
-    comparisons = 0
+Kind = tuple[frozenset[str], frozenset[str]]
+"""The reporters of a proven call, and those of the whole call that it is a part of."""
 
 
-class Search:
-    """What a search for related reports has found so far, and need not compare again."""
+class Timelines:
+    """Lists of observations by any key, each in the order in which they ended."""
 
     def __init__(self) -> None:
-        self.found: set[Report] = set()
-        self.exhausted: set[Hashable] = set()
-        """The keys of the buckets of look-alikes that have nothing else in them."""
+        self.lists: dict[Hashable, list[Observation]] = {}
 
-
-class ReportIndex:
-    """The reports of one tenant, by id, by trace, by response id and by their counts."""
-
-    def __init__(self, effort: Effort) -> None:
-        self.by_id: dict[str, Report] = {}
-        self._effort = effort
-        self._buckets: dict[Hashable, list[Report]] = {}
-        """By trace id or comparison key. Each is in the order in which its reports ended."""
-        self._longest: dict[Hashable, float] = {}
-        """For each bucket that has had several reports, the longest time that one took."""
-        self._reporters: dict[str, int] = {}
-        """How many reports each reporter has here."""
-        self._is_compared = False
-        """Whether there have been two reporters. Until then, only traces have buckets."""
-
-    def add(self, report: Report) -> None:
-        """Add a report whose id is not here yet."""
-        reporters = self._reporters
-        reporters[report.reporter] = reporters.get(report.reporter, 0) + 1
-        if len(reporters) > 1 and not self._is_compared:
-            self._start_comparing()
-        self.by_id[report.event_id] = report
-        if report.trace:
-            self._insert(report.trace, report)
-        if self._is_compared:
-            for key in _comparison_keys(report):
-                self._insert(key, report)
-
-    def remove(self, report: Report) -> None:
-        """Forget a report."""
-        del self.by_id[report.event_id]
-        if report.trace:
-            self._delete(report.trace, report)
-        if self._is_compared:
-            for key in _comparison_keys(report):
-                self._delete(key, report)
-        self._reporters[report.reporter] -= 1
-        if not self._reporters[report.reporter]:
-            del self._reporters[report.reporter]
-
-    def has_unique_id(self, report: Report) -> bool:
-        """Return whether the report has a response id that no reporter has given twice."""
-        same = self._with_response_id_of(report)
-        return bool(same) and len({other.reporter for other in same}) == len(same)
-
-    def related(self, report: Report, search: Search) -> list[Report]:
-        """Return the reports that have a bearing on which call this one tells of.
-
-        Those that the search has found may be left out, which saves comparing them.
-        """
-        found: list[Report] = []
-        if report.trace and len(self._buckets[report.trace]) > 1:
-            found += self._related_in_trace(report, report.trace, search)
-        if self._is_compared:
-            same = self._with_response_id_of(report)
-            found += same
-            # A call has one report from each reporter, so a response id ends the search for it.
-            settled = {report.reporter}
-            if len(same) > 1 and self.has_unique_id(report):
-                settled.update(o.reporter for o in same if rules.share_a_response(report, o))
-            for reporter in self._reporters:
-                if reporter not in settled:
-                    found += self._look_alikes(report, reporter, search)
-        return [other for other in found if other is not report] if found else found
-
-    def _related_in_trace(self, report: Report, trace: str, search: Search) -> list[Report]:
-        latest = self._buckets[trace][-MAX_COMPARED:]
-        # A parent and its child are related even if their clocks disagree.
-        span, parent = report.span or "", report.parent or ""
-        linked = [other for other in latest if other.parent == span or other.span == parent]
-        others = self._at_the_time_of(report, trace)
-        others = [o for o in others if o.parent != report.parent and o not in search.found]
-        self._effort.comparisons += len(latest) // 4 + _ENCLOSING_COST * len(others)
-        nested = [o for o in others if rules.may_enclose(o, report) or rules.may_enclose(report, o)]
-        return linked + nested
-
-    def _start_comparing(self) -> None:
-        self._is_compared = True
-        for report in self.by_id.values():
-            for key in _comparison_keys(report):
-                self._insert(key, report)
-
-    def _insert(self, key: Hashable, report: Report) -> None:
-        bucket = self._buckets.setdefault(key, [report])
-        if bucket[0] is not report:
-            longest = self._longest.get(key, bucket[0].end - bucket[0].start)
-            self._longest[key] = max(longest, report.end - report.start)
-            insort(bucket, report, key=_END)
-
-    def _delete(self, key: Hashable, report: Report) -> None:
-        bucket = self._buckets.pop(key)
-        if len(bucket) > 1:
-            del bucket[bucket.index(report, bisect_left(bucket, report.end, key=_END))]
-            self._buckets[key] = bucket
+    def add(self, key: Hashable, observation: Observation) -> None:
+        """Put an observation in the key's list."""
+        found = self.lists.get(key)
+        if found is None:
+            self.lists[key] = [observation]
         else:
-            self._longest.pop(key, None)
+            insort(found, observation, key=_END)
 
-    def _with_response_id_of(self, report: Report) -> list[Report]:
-        """Return nothing if the id is so common that it says nothing."""
-        if not report.response_id or not self._is_compared:
-            return []
-        same = self._buckets[hash(("response", report.response_id))]
-        return same if len(same) <= _MAX_REPORTS_OF_A_RESPONSE else []
-
-    def _look_alikes(self, report: Report, reporter: str, search: Search) -> Iterable[Report]:
-        self._effort.comparisons += 3
-        size = _size(report)
-        for near in (size - 1, size, size + 1):
-            key = hash((reporter, report.failed, near))
-            if key in self._buckets and key not in search.exhausted:
-                overlapping = self._at_the_time_of(report, key)
-                others = list(filterfalse(search.found.__contains__, overlapping))
-                if not others and len(overlapping) == len(self._buckets[key]):
-                    search.exhausted.add(key)
-                self._effort.comparisons += _LIKENESS_COST * len(others)
-                yield from (other for other in others if rules.look_alike(report, other))
-
-    def _at_the_time_of(self, report: Report, key: Hashable) -> list[Report]:
-        """Return the bucket's reports that may overlap this one in time."""
-        found = self._buckets[key]
+    def remove(self, key: Hashable, observation: Observation) -> None:
+        """Take an observation out of the key's list."""
+        found = self.lists.pop(key)
         if len(found) > 1:
-            slack = rules.INSTANT_SLACK_MILLIS
-            first = bisect_left(found, report.start - slack, key=_END)
-            last = bisect_right(found, report.end + slack + self._longest[key], key=_END)
-            found = found[first : min(last, first + MAX_COMPARED)]
-        self._effort.comparisons += len(found)
-        return found
+            del found[found.index(observation, bisect_left(found, observation.end, key=_END))]
+            self.lists[key] = found
+
+    def between(self, key: Hashable, first: float, last: float, most: int) -> list[Observation]:
+        """Return the earliest `most` of those that ended from `first` to `last`."""
+        found = self.lists.get(key, [])
+        start = bisect_left(found, first, key=_END)
+        return found[start : min(start + most, bisect_right(found, last, key=_END))]
+
+    def around(self, key: Hashable, end: float, most: int) -> list[Observation]:
+        """Return the `most` that ended just before a time, and the `most` from then on."""
+        found = self.lists.get(key, [])
+        if len(found) <= most:
+            return found
+        middle = bisect_left(found, end, key=_END)
+        return found[max(0, middle - most) : middle + most]
 
 
-def _size(report: Report) -> int:
-    """Return a number that differs by one at most between two reports that look alike."""
-    return report.end // _ERROR_SLOT_MILLIS if report.failed else report.inputs + report.outputs
+class Index:
+    """One tenant's observations, and the call that each belongs to."""
+
+    def __init__(self) -> None:
+        self.by_id: dict[str, Observation] = {}
+        self.by_trace = Timelines()
+        self.by_parent = Timelines()
+        """By trace id and parent's id."""
+        self.by_response = Timelines()
+        self.by_counts = Timelines()
+        """An observation of each proven call, by its `Kind`, its outcome and its tokens."""
+        self.kinds: dict[Kind, int] = {}
+        """How many proven calls each kind has."""
+        self.calls: dict[Observation, Call] = {}
+        self.has_two_reporters = False
+        """Until it has, no call can share a response or look alike, so neither is indexed."""
+        self._first_reporter: str | None = None
+
+    def add(self, observation: Observation) -> None:
+        """Add an observation whose id is not here yet. It has no call until one is added."""
+        if observation.reporter != self._first_reporter and not self.has_two_reporters:
+            self._note_reporter(observation.reporter)
+        self.by_id[observation.event_id] = observation
+        trace = observation.trace
+        if trace:
+            self.by_trace.add(trace, observation)
+            if observation.parent:
+                self.by_parent.add((trace, observation.parent), observation)
+        if self.has_two_reporters and observation.response_id:
+            self.by_response.add(observation.response_id, observation)
+
+    def remove(self, observation: Observation) -> None:
+        """Forget an observation that has no call."""
+        del self.by_id[observation.event_id]
+        trace = observation.trace
+        if trace:
+            self.by_trace.remove(trace, observation)
+            if observation.parent:
+                self.by_parent.remove((trace, observation.parent), observation)
+        if self.has_two_reporters and observation.response_id:
+            self.by_response.remove(observation.response_id, observation)
+
+    def add_call(self, call: Call) -> None:
+        """Make this the call of its members, which have none."""
+        for member in call.observations + call.sums:
+            self.calls[member] = call
+        if self.has_two_reporters:
+            self._index_counts(call)
+
+    def remove_call(self, call: Call) -> None:
+        """Leave a call's members without one."""
+        for member in call.observations + call.sums:
+            del self.calls[member]
+        if self.has_two_reporters:
+            for part in call.parts or (call,):
+                kind = part.reporters, call.reporters
+                for observation in one_for_each_count(part):
+                    self.by_counts.remove(counts_key(kind, observation), observation)
+                self.kinds[kind] -= 1
+                if not self.kinds[kind]:
+                    del self.kinds[kind]
+
+    def span(self, trace: str | None, span: str) -> Observation | None:
+        """Return the observation that is this span. The OTLP receiver made its id of these two."""
+        found = self.by_id.get(f"otlp:{trace}-{span}")
+        return found if found and found.span else None
+
+    def part_of(self, observation: Observation) -> Call | None:
+        """Return the proven call that the observation is in, if it has a call."""
+        call = self.calls.get(observation)
+        if call is None or not call.parts:
+            return call
+        return next(part for part in call.parts if observation in part.members)
+
+    def _note_reporter(self, reporter: str) -> None:
+        if self._first_reporter is None:
+            self._first_reporter = reporter
+            return
+        self.has_two_reporters = True
+        for observation in self.by_id.values():
+            if observation.response_id:
+                self.by_response.add(observation.response_id, observation)
+        for call in dict.fromkeys(self.calls.values()):
+            self._index_counts(call)
+
+    def _index_counts(self, call: Call) -> None:
+        for part in call.parts or (call,):
+            kind = part.reporters, call.reporters
+            for observation in one_for_each_count(part):
+                self.by_counts.add(counts_key(kind, observation), observation)
+            self.kinds[kind] = self.kinds.get(kind, 0) + 1
 
 
-def _comparison_keys(report: Report) -> list[int]:
-    """Return the keys under which other reporters' reports find this one. Hashes save memory."""
-    keys = [hash((report.reporter, report.failed, _size(report)))]
-    if report.response_id:
-        keys.append(hash(("response", report.response_id)))
-    return keys
+class Changes:
+    """What one commit does to the calls of an index, so that it can be written or undone."""
+
+    def __init__(self, index: Index) -> None:
+        self.index = index
+        self.arrived: list[Observation] = []
+        self.ended: dict[Call, None] = {}
+        self.made: dict[Call, None] = {}
+
+    def add(self, call: Call) -> None:
+        """Add a call to the index."""
+        self.index.add_call(call)
+        if call in self.ended:
+            del self.ended[call]
+        else:
+            self.made[call] = None
+
+    def remove(self, call: Call) -> None:
+        """Remove a call from the index."""
+        self.index.remove_call(call)
+        if call in self.made:
+            del self.made[call]
+        else:
+            self.ended[call] = None
+
+    def undo(self) -> None:
+        """Put the index back as it was before the observations arrived."""
+        for call in self.made:
+            self.index.remove_call(call)
+        for call in self.ended:
+            self.index.add_call(call)
+        for observation in self.arrived:
+            self.index.remove(observation)
+
+
+def one_for_each_count(call: Call) -> Sequence[Observation]:
+    """Return the call's first observation of each outcome and tokens that it was seen with."""
+    if len(call.observations) == 1:
+        return call.observations
+    return [*{(o.failed, o.inputs, o.outputs): o for o in call.observations[::-1]}.values()]
+
+
+def counts_key(kind: Kind, observation: Observation) -> int:
+    """Return the key in `by_counts` of an observation's look-alikes. A hash saves memory."""
+    return hash((kind, observation.failed, observation.inputs, observation.outputs))

@@ -1,124 +1,219 @@
-"""The recent reports, and the ledger's rows that stand for them."""
+"""The recent observations of all tenants: how many are kept, and how a restart gets them back."""
 
+import json
 import logging
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
 
 from gateway._support.logs import fields
-from gateway.pipeline.matching.index import Effort, ReportIndex, Search
-from gateway.pipeline.matching.report import Report
+from gateway.events.batch import to_column
+from gateway.ledger import Ledger
+from gateway.ledger.corrections import Kind
+from gateway.ledger.query import EVERYTHING, Aggregation, Count
+from gateway.ledger.tables import CORRECTIONS, ENTRY, EVENTS, Table, event_batch, join_rows
+from gateway.pipeline.matching.index import Index
+from gateway.pipeline.matching.observation import Call, Observation, read_observations
+from gateway.pipeline.matching.proof import Proof
+from gateway.pipeline.matching.rows import Holder, held_rows, hold
+from gateway.pipeline.matching.span_tree import SpanTree
 
 log = logging.getLogger(__name__)
 
 WINDOW_MILLIS = 3_600_000
 _SHORT_WINDOW_MILLIS = 60_000
+_PACKED_ROWS = 128
+"""A batch has an overhead that dwarfs a few rows, so smaller ones are copied into one."""
+_IS_OBSERVATION = "merged_reports IS NULL"
+
+Key = tuple[str, str]
+"""A tenant and an event id."""
 
 
-class StoredCall(NamedTuple):
-    """A row of the ledger, and the reports that it stands for."""
+class Window:
+    """The observations of the last hour, up to a number. Only the commit thread may use it."""
 
-    event_id: str
-    reports: tuple[Report, ...]
-
-
-class ReportWindow:
-    """The reports of the last hour, up to a number. Only the commit thread may use it."""
-
-    def __init__(self, max_reports: int) -> None:
-        self.max_reports = max_reports
-        self.effort = Effort()
-        self._tenants: dict[str, ReportIndex] = {}
-        self._arrivals: deque[Report] = deque()
-        """The reports, oldest first, among some that have been removed."""
-        self._spared: deque[Report] = deque()
-        """Older reports, which stay because their tenants hold few."""
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.tenants: dict[str, Index] = {}
+        self._arrivals: deque[Observation] = deque()
+        """The observations, oldest first, among some that have been forgotten."""
+        self._spared: deque[Observation] = deque()
+        """Older observations, which stay because their tenants hold few."""
         self._size = 0
-        self._merged: dict[Report, StoredCall] = {}
+        self._unpacked: list[Holder] = []
 
-    def get(self, tenant: str, event_id: str) -> Report | None:
-        """Return the report with this id, if it is here."""
-        index = self._tenants.get(tenant)
+    def get(self, tenant: str, event_id: str) -> Observation | None:
+        """Return the observation with this id, if it is here."""
+        index = self.tenants.get(tenant)
         return index.by_id.get(event_id) if index else None
 
-    def add(self, report: Report) -> bool:
-        """Add a report as a call of its own, unless one has its id. Return whether it was added."""
-        index = self._tenants.get(report.tenant)
-        if index is None:
-            index = self._tenants[report.tenant] = ReportIndex(self.effort)
-        elif report.event_id in index.by_id:
-            return False
-        index.add(report)
-        self._arrivals.append(report)
-        self._size += 1
-        return True
+    def call_with_id(self, tenant: str, event_id: str) -> Call | None:
+        """Return the call whose row has this id, if it is here."""
+        observation = self.get(tenant, event_id)
+        call = self.tenants[tenant].calls[observation] if observation else None
+        return call if call and call.stored.event_id == event_id else None
 
-    def remove(self, report: Report) -> None:
-        """Forget a report."""
-        index = self._tenants[report.tenant]
-        index.remove(report)
-        if not index.by_id:
-            del self._tenants[report.tenant]
-        self._merged.pop(report, None)
-        self._size -= 1
+    def index_of(self, tenant: str) -> Index:
+        """Return the tenant's index, which is new if it had none."""
+        if tenant not in self.tenants:
+            self.tenants[tenant] = Index()
+        return self.tenants[tenant]
+
+    def drop_if_empty(self, tenant: str) -> None:
+        """Forget a tenant that has no observations."""
+        if not self.tenants[tenant].by_id:
+            del self.tenants[tenant]
+
+    def note_arrivals(self, observations: Collection[Observation]) -> None:
+        """Start the hour of observations that are in their indexes, and in the ledger."""
+        self._arrivals += observations
+        self._size += len(observations)
+
+    def hold(self, holders: Mapping[int, Holder], rows: pa.RecordBatch) -> None:
+        """Keep the ledger's rows of some calls or observations, which are given by row."""
+        if rows.num_rows >= _PACKED_ROWS:  # a copy, since the buffers may be far larger than needed
+            hold(holders.values(), rows.take(to_column(np.fromiter(holders, np.int64))))
+        else:
+            for row, holder in holders.items():
+                holder.rows, holder.row = rows, row
+        if len(holders) < _PACKED_ROWS:
+            self._unpacked += holders.values()
 
     def expire(self, now_millis: int) -> None:
-        """Forget the oldest calls, until the rest are within the window and its bound.
+        """Forget the oldest calls, until the rest are within the hour and the capacity.
 
-        Half of the bound is shared equally among the tenants, so one cannot crowd out the others.
+        Half of the capacity is shared equally among the tenants, so one cannot crowd out the others.
         """
-        if len(self._arrivals) > self._size + self.max_reports:
-            self._arrivals = deque(filter(self._holds, self._arrivals))
-        arrivals, spared, reserve = self._arrivals, self._spared, self.max_reports // 2
-        since, newest_forgotten = now_millis - WINDOW_MILLIS, now_millis - WINDOW_MILLIS
+        if len(self._arrivals) > self._size + self.capacity:
+            self._arrivals = deque(filter(self._has, self._arrivals))
+        arrivals, spared, reserve = self._arrivals, self._spared, self.capacity // 2
+        since = newest_forgotten = now_millis - WINDOW_MILLIS
         while spared and spared[0].received_at <= since:
             self._forget_call(spared.popleft())
-        while arrivals and (arrivals[0].received_at <= since or self._size > self.max_reports):
+        while arrivals and (arrivals[0].received_at <= since or self._size > self.capacity):
             oldest = arrivals.popleft()
-            index = self._tenants.get(oldest.tenant)
-            is_modest = index and len(index.by_id) * len(self._tenants) <= reserve
-            if is_modest and oldest.received_at > since:
+            index = self.tenants.get(oldest.tenant)
+            is_modest = index and len(index.by_id) * len(self.tenants) <= reserve
+            if index and is_modest and oldest.received_at > since and oldest in index.calls:
                 spared.append(oldest)
+                # Its row would keep the rows of its whole commit in memory.
+                self._unpacked += {oldest, index.calls[oldest].stored}
                 if len(spared) <= reserve:
                     continue
                 oldest = spared.popleft()
             if self._forget_call(oldest):
                 newest_forgotten = oldest.received_at
+        if len(self._unpacked) >= _PACKED_ROWS:
+            holders = [holder for holder in self._unpacked if holder.rows is not None]
+            hold(holders, held_rows(holders))
+            self._unpacked = []
         if now_millis - newest_forgotten < _SHORT_WINDOW_MILLIS:
             log.warning(
-                "reports are forgotten so soon that a second report of a call may count again: "
+                "calls are forgotten so soon that a second observation of one may count again: "
                 "raise limits.matching_reports",
                 extra=fields(seconds=(now_millis - newest_forgotten) // 1000),
             )
 
-    def call_of(self, report: Report) -> StoredCall:
-        """Return the row that stands for the report."""
-        return self._merged.get(report) or StoredCall(report.event_id, (report,))
-
-    def note(self, call: StoredCall) -> None:
-        """Record that a row now stands for these reports."""
-        for report in call.reports:
-            if len(call.reports) > 1:
-                self._merged[report] = call
-            else:
-                self._merged.pop(report, None)
-
-    def has_unique_id(self, report: Report) -> bool:
-        """Return whether the report has a response id that no reporter has given twice."""
-        return self._tenants[report.tenant].has_unique_id(report)
-
-    def related(self, report: Report, search: Search) -> list[Report]:
-        """Return its tenant's reports that bear on this one's call, perhaps without those found."""
-        return self._tenants[report.tenant].related(report, search)
-
-    def _forget_call(self, report: Report) -> bool:
-        """Remove a report with the others of its call, and return whether it was still here."""
-        if not self._holds(report):
+    def _forget_call(self, observation: Observation) -> bool:
+        """Remove an observation with the others of its call, and return whether it was still here."""
+        index = self.tenants.get(observation.tenant)
+        call = index.calls.get(observation) if index else None
+        if index is None or call is None:
             return False
-        merged = self._merged.get(report)
-        for member in merged.reports if merged else (report,):
-            self.remove(member)
+        index.remove_call(call)
+        for member in call.observations + call.sums:
+            index.remove(member)
+            member.rows = None
+            self._size -= 1
+        if not index.by_id:
+            del self.tenants[observation.tenant]
         return True
 
-    def _holds(self, report: Report) -> bool:
-        index = self._tenants.get(report.tenant)
-        return index is not None and index.by_id.get(report.event_id) is report
+    def _has(self, observation: Observation) -> bool:
+        return self.get(observation.tenant, observation.event_id) is observation
+
+
+def load_window(ledger: Ledger, spans: SpanTree, capacity: int, now_millis: int) -> Window:
+    """Return a window of the ledger's most recent observations, so that a restart changes nothing."""
+    window = Window(capacity)
+    since = _oldest_to_load(ledger, now_millis, capacity)
+    if since is None:
+        return window
+    recent = f"received_at >= {since:d}"
+    found: dict[Key, Observation] = {}
+    for table in CORRECTIONS, EVENTS:
+        for rows in _scan(ledger, table, f"{recent} AND {_IS_OBSERVATION}"):
+            observations = read_observations(event_batch(rows))
+            window.hold(dict(enumerate(observations)), rows)
+            for observation in observations:
+                observation.is_voided = table is CORRECTIONS  # unless it is in a call that counts
+                found[observation.tenant, observation.event_id] = observation
+    merged = _merged_calls(ledger, f"{recent} AND NOT {_IS_OBSERVATION}", found)
+    window.note_arrivals(sorted(found.values(), key=lambda observation: observation.received_at))
+    for o in found.values():
+        window.index_of(o.tenant).add(o)
+        if o.trace and o.span and o.parent:
+            trace, span, parent = map(bytes.fromhex, (o.trace, o.span, o.parent))
+            spans.add(o.tenant, [(trace, span, parent)])
+    proofs = {tenant: Proof(index, spans) for tenant, index in window.tenants.items()}
+    for stored in merged:
+        # A row does not say which of its members are sums, or were joined by likeness.
+        members, tenant = stored.observations, stored.observations[0].tenant
+        parts = [proofs[tenant].take_call_of(o, members.__contains__) for o in members]
+        call = Call.joining(*filter(None, parts))
+        call.event_id, call.rows, call.row = stored.event_id, stored.rows, stored.row
+        window.tenants[tenant].add_call(call)
+    for observation in found.values():
+        index = window.tenants[observation.tenant]
+        if observation not in index.calls:
+            index.add_call(Call.alone(observation))
+    return window
+
+
+def _oldest_to_load(ledger: Ledger, now_millis: int, capacity: int) -> int | None:
+    """Return the time since which the ledger has received about as many observations as fit."""
+    where = f"received_at > {now_millis - WINDOW_MILLIS:d} AND {_IS_OBSERVATION}"
+    keys = {"second": "received_at - received_at % 1000"}
+    queries = [
+        Aggregation(t, EVERYTHING, {"n": Count()}, where, keys) for t in (EVENTS, CORRECTIONS)
+    ]
+    rows = [row for found in ledger.aggregate(queries) for row in found]
+    since, total = None, 0
+    for row in sorted(rows, key=lambda row: row["second"], reverse=True):
+        if total >= capacity:
+            break
+        since = row["second"]
+        total += row["n"]
+    return since
+
+
+def _merged_calls(ledger: Ledger, where: str, found: dict[Key, Observation]) -> list[Call]:
+    """Return the merged calls, and take out of `found` the members of those that are too old."""
+    calls, taken = [], set[Observation]()
+    for table, which in (EVENTS, "true"), (CORRECTIONS, f"correction_kind = '{Kind.VOID}'"):
+        for rows in _scan(ledger, table, f"{where} AND {which}"):
+            listed = rows.select(["tenant_id", "event_id", "merged_reports"]).to_pydict().values()
+            for number, (tenant, event_id, ids) in enumerate(zip(*listed, strict=True)):
+                keys = [(tenant, member) for member in json.loads(ids)]
+                members = [found[key] for key in keys if key in found and found[key] not in taken]
+                if len(members) < len(keys):  # a call is forgotten whole, with its oldest member
+                    for member in members:
+                        del found[tenant, member.event_id]
+                    continue
+                taken.update(members)
+                for member in members:
+                    member.is_voided = table is CORRECTIONS
+                call = Call.of(members)
+                call.event_id, call.rows, call.row = event_id, rows, number
+                calls.append(call)
+    return calls
+
+
+def _scan(ledger: Ledger, table: Table, where: str) -> Iterator[pa.RecordBatch]:
+    columns = [*EVENTS.schema.names, ENTRY] if table is EVENTS else EVENTS.schema.names
+    for rows in ledger.scan(table, EVERYTHING, where, columns):
+        if rows.num_rows:
+            yield join_rows([rows])
