@@ -6,6 +6,7 @@ from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest, Measure, Sum
 from gateway.ledger.tables import ANALYTICS, EVENTS
 from gateway.metrics.rejections import RejectionLog, Rejections
+from gateway.reports.doubles import LikelyDouble, likely_doubles
 from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
@@ -76,7 +77,10 @@ class QualityReport(msgspec.Struct):
     """Since this gateway started. Only the tenant filters them."""
     sources: list[Sender]
     """Of all time. Only the tenant filters them."""
+    likely_doubles: list[LikelyDouble] = []
+    """The newest first."""
     truncated: Truncated = ()
+    """It has `compared_calls` if only the period's newest calls were searched for doubles."""
 
 
 def failure_report(ledger: Ledger, query: FilteredQuery, now: float) -> FailureReport:
@@ -96,7 +100,7 @@ def failure_report(ledger: Ledger, query: FilteredQuery, now: float) -> FailureR
 def quality_report(
     rejections: RejectionLog, ledger: Ledger, query: FilteredQuery, now: float
 ) -> QualityReport:
-    """List a period's doubtful calls by model, the rejections, and when each source was heard."""
+    """List a period's doubtful calls and likely doubles, the rejections, and the sources."""
     where = f"{query.condition} AND (cost_source IN ('unpriced', 'partial') OR estimated)"
     keys, ever = _keys("model", "provider"), EVERYTHING._replace(tenant=query.tenant)
     models, sources, (analytics,) = ledger.aggregate(
@@ -110,13 +114,20 @@ def quality_report(
             Aggregation(ANALYTICS, ever, _LAST),
         ]
     )
-    truncated = truncate(MAX_ROWS, models=models, sources=sources)
+    doubles: list[LikelyDouble] = []
+    is_complete = True
+    if len(sources) > 1:  # a double takes two reporters
+        doubles, is_complete = likely_doubles(ledger, scope_of(query, now), query.condition)
+    truncated = truncate(MAX_ROWS, models=models, sources=sources, likely_doubles=doubles)
+    if not is_complete:
+        truncated += ("compared_calls",)
     if analytics["events"]:
         sources.append({"source": "analytics", "reported_by": None, **analytics})
     return QualityReport(
         [DoubtfulCalls(**row) for row in models],
         rejections.read(query.tenant),
         [Sender(**row | {"last_at": row["last_at"] // 1000}) for row in sources],
+        likely_doubles=doubles,
         truncated=truncated,
     )
 

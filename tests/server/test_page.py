@@ -12,6 +12,7 @@ from gateway import CacheHit, InferenceEnd, InferenceError
 from gateway.tools.demo.history import past_calls
 from tests.harness import NOW, tool, wait_for
 from tests.harness.gateways import InProcess
+from tests.pipeline.test_matching import send, span
 
 expect.set_options(timeout=60_000)
 DAY = 86_400
@@ -240,6 +241,15 @@ def test_calls_sort_turn_pages_and_download_without_formulas(gateway, open_page)
     expect(models).to_have_count(50)
     rows = downloaded(page, "#calls")
     assert [row["model"] for row in rows[:2]] == [f"'{formula}", "m1"]
+
+
+def test_a_likely_double_is_shown_with_what_kept_it_apart(gateway, open_page):
+    for scope, tenant in ("a", "one"), ("b", "two"):
+        send(gateway, span(scope, at=(-2000, -1000)), tenant=tenant)
+    page = open_page(gateway, "?view=quality")
+    expect(page.locator("#doubles tbody tr")).to_contain_text("span:a in onespan:b in twoTenant")
+    (row,) = downloaded(page, "#doubles")
+    assert row["event_id_2"].startswith("otlp:")
 
 
 def test_the_lines_for_an_unpriced_model_mend_it_and_the_call_shows_the_correction(

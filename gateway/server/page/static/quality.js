@@ -1,11 +1,12 @@
-// How far the figures can be trusted: doubtful costs and what mends them, rejected events, and silent sources.
+// How far the figures can be trusted: doubtful costs and what mends them, likely doubles, rejected events, and silent sources.
 
 import { href, only } from "./address.js";
 import { card, csvOf, leftOut, nameOf, table } from "./card.js";
 import { element, link, named, quiet } from "./dom.js";
-import { ago, count } from "./format.js";
+import { ago, count, counted, usd } from "./format.js";
 
 const MAX_MODELS = 50;
+const MAX_DOUBLES = 20;
 /** The key of the configuration that prices each count, apart from tokens. */
 const RATES = {
   web_searches: "web_searches_kcount", social_searches: "social_searches_kcount", storage_searches: "storage_searches_kcount",
@@ -66,6 +67,37 @@ function doubts(id, title, field, note, filter, mend) {
 const latest = (title, reports) => ({ title, field: "last_at", kind: "number quiet", show: (time) => ago(reports.now - time * 1000) });
 const events = { title: "Events", field: "events", kind: "number", show: count };
 
+const DIFFERENCES = { tenant: "Tenant", service: "Service", owner: "User, session or other owner", tokens: "One token", time: "Time" };
+
+const doubles = card("doubles", "Likely doubles", async (reports) => {
+  const { likely_doubles: pairs, truncated } = await reports.ask("quality");
+  const side = (call, n) => Object.entries(call).map(([field, value]) => [`${field}_${n + 1}`, value]);
+  const rows = pairs.map(({ calls, ...row }) => ({ ...row, ...Object.fromEntries(calls.flatMap(side)) }));
+  const seenBy = (n) => (reporter, row) => element("span", {}, named(reporter), " in ", named(row[`tenant_id_${n}`]));
+  const columns = [
+    { title: "Model", field: "model" },
+    { title: "Seen by", field: "reported_by_1", kind: "text", show: seenBy(1) },
+    { title: "And by", field: "reported_by_2", kind: "text", show: seenBy(2) },
+    { title: "Differs in", field: "differs_in", kind: "text", show: (name) => DIFFERENCES[name] ?? "Nothing" },
+    { ...latest("When", reports), field: "at" },
+    { title: "Cost", field: "cost_usd", kind: "number", show: usd },
+  ];
+  /** @type {HTMLElement[]} */
+  const body = rows.length ? [table(columns, rows.slice(0, MAX_DOUBLES))] : [quiet("None found in this period.")];
+  if (rows.length) {
+    body.push(
+      quiet("Both calls of each pair count. Make the two reporters agree where they differ. If a pair is one call, take an id from the CSV and run:"),
+      code("bardo-gateway void --tenant=TENANT --event-id=ID --apply"),
+    );
+  }
+  if (rows.length > MAX_DOUBLES) body.push(quiet(`The CSV has ${count(rows.length - MAX_DOUBLES)} more.`));
+  if (truncated.includes("likely_doubles") || truncated.includes("compared_calls")) {
+    body.push(quiet("Only the newest calls are covered. Choose a shorter period, or a filter, for the others."));
+  }
+  const note = rows.length ? `${counted(rows.length, "pair", "pairs")}, ${usd(rows.reduce((sum, row) => sum + row.cost_usd, 0))}` : "";
+  return { note, body, csv: csvOf(rows) };
+});
+
 const rejected = card("rejected", "Rejected events", async (reports) => {
   const rows = (await reports.ask("quality")).rejected;
   const columns = [{ title: "Cause", field: "cause" }, { title: "Latest reason", field: "last_reason", kind: "prose" }, latest("Latest", reports), events];
@@ -85,6 +117,7 @@ export const quality = [
   doubts("unpriced", "Unpriced", "unpriced", "counted as $0", { cost_source: "unpriced" }, priceMend),
   doubts("partly-priced", "Partly priced", "partly_priced", "a rate is missing", { cost_source: "partial" }, priceMend),
   doubts("estimated", "Estimated", "estimated", "the tokens are a guess", { estimated: "true" }, usageMend),
+  doubles,
   rejected,
   sources,
 ];
