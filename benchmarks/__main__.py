@@ -7,6 +7,7 @@ from benchmarks import (
     ingest,
     isolation,
     latency,
+    matching,
     metering,
     peer,
     questions,
@@ -19,6 +20,7 @@ from benchmarks import (
 
 USUAL = {
     "ingest": ingest.measure,
+    "matching": matching.measure,
     "release": release.measure,
     "growth": growth.measure,
     "questions": questions.measure,

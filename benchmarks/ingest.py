@@ -55,7 +55,6 @@ def measure() -> None:
     ours, theirs = map(median, zip(*pairs, strict=True))
     table.share("Single events from 50 callers, as a share of that server", ours, theirs, 0.6)
     table.times("OTLP spans stored, over the SDK baseline", spans, sdk, 4)
-    table.row("OTLP spans, when each call is reported twice", f"{_merged_rate():,.0f} a second")
 
 
 def span_rate(variables: Mapping[str, str] | None = None) -> float:
@@ -94,16 +93,6 @@ def stored_rate(
     before = server.requests_stored()
     rate = closed_loop(server.grpc, requests, callers, method) * size
     server.expect_stored(before + len(requests) * size)
-    return rate
-
-
-def _merged_rate(requests: int = 60) -> float:
-    """Spans a second, where each second report comes in a later commit than the first."""
-    firsts, seconds = (take(trace_requests(SPAN_BATCH, 0, scope), requests) for scope in "ab")
-    in_turns = [request for pair in zip(firsts, seconds, strict=True) for request in pair]
-    with servers.new_gateway() as gateway:
-        rate = closed_loop(gateway.grpc, in_turns, 1, EXPORT_TRACES) * SPAN_BATCH
-        gateway.expect_stored(requests * SPAN_BATCH)
     return rate
 
 
