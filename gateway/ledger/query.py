@@ -74,7 +74,7 @@ QUARTER_HOUR = TimeBucket(900_000)
 class Top(NamedTuple):
     """Keeps the values of one key that come first, by the query's `largest_first`.
 
-    None of the keys that it names may be null.
+    None of the keys that it names may be null. Its own is text, and among equals '' comes last.
     """
 
     key: str

@@ -25,6 +25,7 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
     columns = {name: _key(key) for name, key in query.keys.items()}
     columns |= {name: _measure(measure, summand) for name, measure in query.measures.items()}
     rows = f"FROM {relation} WHERE {in_scope}" + (f" AND ({query.where})" if query.where else "")
+    tie_breakers = aliases | {top.key: f"nullif({aliases[top.key]}, '')" for top in query.tops}
 
     def select(names: Iterable[str]) -> str:
         return "SELECT " + ", ".join(f"{columns[name]} AS {aliases[name]}" for name in names)
@@ -34,7 +35,7 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
 
     def groups(keys: Sequence[str], top: Top | None, limit: int | None = None) -> str:
         largest = [f"{columns[name]} DESC" for name in query.largest_first]
-        order = f"ORDER BY {', '.join([*largest, listed(keys)])}"
+        order = f"ORDER BY {', '.join([*largest, *(tie_breakers[name] for name in keys)])}"
         sql = f"GROUP BY {listed(keys)}"
         if top and top.within:
             rank = f"row_number() OVER (PARTITION BY {listed(top.within)} {order})"

@@ -4,6 +4,8 @@ import json
 import tarfile
 from contextlib import ExitStack, closing, contextmanager
 from decimal import Decimal
+from itertools import groupby
+from operator import itemgetter
 
 import pytest
 
@@ -69,6 +71,11 @@ def comparable(question, answer):
     ]
     if question.startswith("export"):  # which promises no order
         rows.sort(key=lambda row: [(n, str(row[n])) for n in sorted(row) if "_usd" not in n])
+    elif "group_by=day&then_by=model" in question:  # 0.2.0 put ties here in another order
+        ties = groupby(rows, itemgetter("day", "spend_usdc", "requests"))
+        rows = [
+            row for _, tied in ties for row in sorted(tied, key=lambda row: row.get("model", ""))
+        ]
     return answer | {"rows": rows}
 
 

@@ -11,7 +11,6 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from gateway import CacheHit, InferenceEnd, InferenceError
-from gateway.events.fields import PERSONAL_IDS
 from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339
 from gateway.reports import grouping
 from gateway.reports.filters import COLUMNS, TIME_UNITS
@@ -21,6 +20,7 @@ from gateway.reports.spend_types import GroupBy, SpendQuery
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 MAX_CELLS, MAX_TIMES, MAX_SERIES = 90, 50, 2
 FIELDS = COLUMNS | {"tenant": "tenant_id"}
+OWN_IDS = ("golem_id", "strategy_id", "user_id", "session_id", "thread_id")
 CLOCK_CHANGES = {
     "UTC": ["1970-01-01T00:00Z", "2000-03-01T00:00Z", "1900-03-01T00:00Z"],
     "-03:30": ["2024-03-01T03:30Z", "0001-01-02T03:30Z"],
@@ -45,7 +45,7 @@ def events_around(moments, tenant, pick):
             "timestamp": max(EARLIEST, parse_rfc3339(moment) + near) or 1,
             "tenant_id": tenant + pick.choice("123"),
             "feature_id": tenant,
-            **{field: name() for field in ("golem_id", "strategy_id", *PERSONAL_IDS)},
+            **{field: name() for field in OWN_IDS},
         }
         yield InferenceEnd(
             **shared,
@@ -88,7 +88,7 @@ def split(calls, by, zone):
 
 
 def largest(parts):
-    return sorted(parts, key=lambda key: (*(-n for n in sums(parts[key])[:2]), key or ""))
+    return sorted(parts, key=lambda key: (*(-n for n in sums(parts[key])[:2]), not key, key))
 
 
 def start_of(key, calls):
