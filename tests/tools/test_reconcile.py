@@ -11,6 +11,7 @@ from gateway.cli import app
 from gateway.errors import BadRequestError
 from gateway.prices.sellers import seller
 from gateway.tools.reconcile.models import model_key
+from tests.harness import shared_data
 
 JUNE_1, DAY = 1_780_272_000, 86_400
 OPENAI_COST = "start_time,end_time,amount_value,amount_currency,line_item,project_id\n"
@@ -249,6 +250,18 @@ def test_focus_is_compared_in_its_own_periods(gateway, reconcile, provider):
         ("gpt-5", 0),
     ]
     assert (report["agrees"], report["not_for_calls_usd"]) == (True, 9.4)
+
+
+def test_a_clouds_machines_are_no_calls_though_filed_under_ai(gateway, reconcile):
+    gateway.publish(call("gpt-4o", at="2026-03-20T06:00", provider="azure", cost_usd=2.5))
+    bill = shared_data("field/focus-azure.csv").read_text()
+    report = reconcile(bill)
+    assert (report["agrees"], report["not_for_calls_usd"], report["notes"]) == (True, 7.5, [])
+    # A machine may be named after a model, and billed under any service.
+    bill = bill.replace("shop-lab", "gpt-4o").replace("Azure Machine Learning", "Foundry")
+    report = reconcile(bill.replace("ConsumedQuantity", "x_AudioTokens"))
+    assert (report["agrees"], report["not_for_calls_usd"]) == (True, 7.5)
+    assert "are not read: " in report["notes"][0]
 
 
 def test_a_bill_as_a_spreadsheet_saves_it(gateway, reconcile):

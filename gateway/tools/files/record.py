@@ -55,10 +55,10 @@ class Record:
             if column is None:
                 return None
             if column not in self._nested:
-                self._nested[column] = _parsed(self._values[column])
+                self._nested[column] = parsed_cell(self._values[column])
             value = self._nested[column]
             for step in steps:
-                value = _member(_parsed(value), step.strip())
+                value = _member(parsed_cell(value), step.strip())
         if value is None or value == "":
             return None
         self.taken.append((column, path.strip()))
@@ -69,14 +69,14 @@ Source = str | Callable[[Record], object]
 """An expression for `Record.get`, or a function that works a value out."""
 
 
-def _parsed(value: object) -> object:
+def parsed_cell(value: object) -> object:
     """Return the value, parsed if it is JSON inside a string, as in a CSV cell."""
     is_json = isinstance(value, str) and value.startswith(("{", "["))
     return load_item(str(value).encode()) if is_json else value
 
 
 def _as_object(value: object) -> Mapping[str, object]:
-    parsed = _parsed(value)
+    parsed = parsed_cell(value)
     return parsed if isinstance(parsed, dict) else {}
 
 

@@ -12,6 +12,7 @@ from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.prices.names import provider_id
 from gateway.reports.periods import calendar_period
+from gateway.tools.files.amounts import Amounts
 from gateway.tools.files.dates import DateStyle
 from gateway.tools.files.numbers import NumberStyle
 from gateway.tools.files.rows import Row, squash
@@ -82,6 +83,7 @@ class BillFile:
 
     def _recognise(self) -> tuple[BillLayout, dict[str, list[str]]]:
         names: dict[str, None] = {}
+        amounts = Amounts()
         skipped, first = 0, ""
         for row in self._table.rows(COLUMN_NAMES):
             if not isinstance(row.values, dict):
@@ -89,6 +91,7 @@ class BillFile:
                 skipped, first = skipped + 1, first or f"line {row.line} ({problem})"
             elif len(names) < _MAX_NAMES:
                 names |= dict.fromkeys(name for name, _ in _members(row.values))
+                amounts.add(row.values)
         if skipped:
             others = f", and {skipped - 1:,} more" if skipped > 1 else ""
             self.notes.append(f"left out {first}{others}")
@@ -97,6 +100,9 @@ class BillFile:
         for layout in BILL_LAYOUTS:
             fields = layout.fields_in(set(map(squash, names)))
             if fields.keys() >= set(layout.required):
+                read = " ".join((*layout.columns.values(), layout.repeats)).split()
+                if unread := ", ".join(map(excerpt, amounts.unread(read))):
+                    self.notes.append(f"these columns of tokens or money are not read: {unread}")
                 return layout, fields
         found = ", ".join(excerpt(name) for name in list(names)[:_MAX_LISTED_NAMES])
         known = ", ".join(layout.name for layout in BILL_LAYOUTS)

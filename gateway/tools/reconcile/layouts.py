@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Set
 from typing import Literal, NamedTuple
 
+from gateway.tools.files.amounts import OPENAI_USAGE_PARTS, OPENROUTER_COST_PARTS
 from gateway.tools.files.rows import squash
 from gateway.tools.reconcile.models import is_listed
 
@@ -20,6 +21,17 @@ TIMES = ("start", "end")
 _SEARCH = re.compile(r"(web|file)[ _]search(?!.*storage)", re.IGNORECASE)
 _UNIT = re.compile(r"input|output|cache|token|character|second|image|audio|text", re.IGNORECASE)
 _NOT_A_CALL = re.compile(r"training|storage|session|interpreter", re.IGNORECASE)
+
+# A cloud files its machines, disks and other services under AI too.
+_RENTED = re.compile(
+    r"provisioned|hosting|virtual machine|\b(v?cpu|gpu|vm|ram|instance|node|disk|notebook)s?\b",
+    re.IGNORECASE,
+)
+_RENTED_UNIT = re.compile(r"hour|\bhrs?\b|day|month|byte|\b[gt]i?b", re.IGNORECASE)
+_OTHER_SERVICE = re.compile(
+    r"machine learning|sagemaker|databricks|search|kendra|rekognition|textract|comprehend",
+    re.IGNORECASE,
+)
 
 
 def _model_item(row: Mapping[str, str]) -> Item:
@@ -52,9 +64,18 @@ def _focus_item(row: Mapping[str, str]) -> Item:
         return "other", row["category"]
     names = (row.get(field, "").partition(",")[0] for field in ("sku", "resource", "description"))
     model = row.get("model") or next(filter(is_listed, names), "")
-    if model or squash(row.get("service_kind", "")) in ("", "generativeai", "aiandmachinelearning"):
+    text, unit = row.get("description", ""), row.get("unit", "")
+    other: Item = "other", row.get("service") or row.get("service_kind") or text
+    if "model" in row:
         return "calls", model
-    return "other", row.get("service", row["service_kind"])
+    if _NOT_A_CALL.search(text) or _RENTED.search(text):
+        return other
+    if model and (model != row.get("resource") or not _RENTED_UNIT.search(unit)):
+        return "calls", model
+    if squash(row.get("service_kind", "")) not in ("", "generativeai", "aiandmachinelearning"):
+        return other
+    is_rented = _RENTED_UNIT.search(unit) or _OTHER_SERVICE.search(row.get("service", ""))
+    return other if is_rented and "token" not in f"{text} {unit}".lower() else ("calls", "")
 
 
 class BillLayout(NamedTuple):
@@ -71,6 +92,8 @@ class BillLayout(NamedTuple):
     in_cents: bool = False
     decimals: int | None = 6
     """The decimals of a dollar to which each row is rounded, or None if only the file shows it."""
+    repeats: str = ""
+    """Its columns of tokens or money that are parts of those that are read, or are not billed."""
 
     def fields_in(self, names: Set[str]) -> dict[str, list[str]]:
         """Return the fields that have a column among the squashed names, with those columns."""
@@ -110,6 +133,9 @@ BILL_LAYOUTS = (
             "output_tokens": "output_tokens",
             "cache_read_tokens": "input_cached_tokens",
         },
+        repeats=f"{OPENAI_USAGE_PARTS} input_cache_write_tokens input_audio_tokens "
+        "output_audio_tokens input_image_tokens output_image_tokens input_cached_audio_tokens "
+        "input_cached_image_tokens",
     ),
     BillLayout(
         "Anthropic cost report",
@@ -146,6 +172,7 @@ BILL_LAYOUTS = (
         _ANTHROPIC_CSV | {"cost": "cost_usd", "model": "model", "category": "cost_type"},
         _anthropic_item,
         decimals=2,
+        repeats="list_price_usd",
     ),
     BillLayout(
         "Anthropic usage CSV",
@@ -168,13 +195,13 @@ BILL_LAYOUTS = (
             "start": "created_at",
             "call_id": "generation_id",
             "model": "model_permaslug",
-            # The total includes the columns for searches, files and the cache.
             "cost": "cost_total",
             "byok_cost": "byok_usage_inference",
             "input_tokens": "tokens_prompt",
             "output_tokens": "tokens_completion",
             "cache_read_tokens": "tokens_cached",
         },
+        repeats=f"{OPENROUTER_COST_PARTS} tokens_reasoning",
     ),
     BillLayout(
         "OpenRouter activity",
@@ -190,6 +217,7 @@ BILL_LAYOUTS = (
             "output_tokens": "completion_tokens",
             "cache_read_tokens": "cached_tokens",
         },
+        repeats="reasoning_tokens",
     ),
     BillLayout(
         "FOCUS",
@@ -206,6 +234,7 @@ BILL_LAYOUTS = (
             "service_kind": "ServiceSubcategory ServiceCategory",
             "service": "ServiceName",
             "model": "x_Model x_ModelName x_ModelId",
+            "unit": "ConsumedUnit PricingUnit",
             "sku": "SkuId",
             "resource": "ResourceName",
             "description": "ChargeDescription",
@@ -216,6 +245,8 @@ BILL_LAYOUTS = (
         },
         _focus_item,
         decimals=None,
+        repeats="""EffectiveCost ListCost ContractedCost ListUnitPrice ContractedUnitPrice
+            x_SpreadCost x_CacheWriteTokens""",
     ),
 )
 
