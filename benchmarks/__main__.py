@@ -13,6 +13,7 @@ from benchmarks import (
     questions,
     release,
     repricing,
+    sessions,
     shared,
     subscribers,
     table,
@@ -31,6 +32,7 @@ USUAL = {
     "isolation": isolation.measure,
     "metering": metering.measure,
     "hashing": hashing.measure,
+    "sessions": sessions.measure,
 }
 ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure}
 

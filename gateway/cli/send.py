@@ -17,7 +17,8 @@ def send(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="FILE...", help="CSV, JSON, JSON Lines, Parquet or .xlsx; - is standard input."
+            metavar="FILE|FOLDER...",
+            help="CSV, JSON, JSON Lines, Parquet, .xlsx or session files; - is standard input.",
         ),
     ],
     maps: Annotated[
@@ -58,10 +59,12 @@ def send(
 ) -> None:
     """Send the events in files. Sending a file again counts nothing twice.
 
-    Exits with 1 if any row was rejected.
+    Of a folder, every file with calls is sent, such as the sessions of Claude Code and Codex. No
+    prompt, code or path is sent. Exits with 1 if any row was rejected.
 
     \b
     Examples:
+      bardo-gateway send ~/.claude/projects ~/.codex/sessions
       bardo-gateway send events.jsonl
       bardo-gateway send litellm.json --dry-run
       bardo-gateway send calls.csv --set model=gpt-5 --map input_tokens=Prompt
@@ -93,8 +96,10 @@ def send(
         upload.preview_files(files, _rejections)
     else:
         with GrpcClient(grpc, key) as remote:
+            if any(map(Path.is_dir, files)):  # before a gigabyte is read in vain
+                remote.connect()
             upload.send_files(files, remote)
-    if upload.totals["rejected"]:
+    if upload.has_failed:
         raise Exit(1)
 
 

@@ -15,6 +15,7 @@ from gateway.pipeline.prepare import Prepared
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.receipts import build_receipts
 from gateway.pipeline.revision import RevisionObserver
+from gateway.pipeline.seen_live import seen_live
 from gateway.pipeline.submission import Submission
 
 log = logging.getLogger(__name__)
@@ -70,6 +71,7 @@ class Committer:
         """Store the events and tell the observers. Return a mask of those that were new."""
         durable = ~batch.is_type(InferenceToken)
         new = ~stored_under_seconds(batch, durable, self._ledger)
+        new &= ~seen_live(batch, self._ledger, now)
         durable &= new
         unmerged, merge = new.copy(), None
         if durable.any():

@@ -20,6 +20,7 @@ from gateway.proto.telemetry_pb2_grpc import TelemetryServiceStub
 
 _CALL_SECONDS = 60
 _RECONNECT_SECONDS = 1.0
+_START_SECONDS = 6
 _OPTIONS = [
     ("grpc.max_receive_message_length", 32 * 2**20),
     ("grpc.keepalive_time_ms", 30_000),
@@ -44,6 +45,13 @@ class GrpcClient:
         self._stub = TelemetryServiceStub(self._channel)  # type: ignore[no-untyped-call]
         self._reached = False
         self._is_retrying = False
+
+    def connect(self) -> None:
+        """Wait a little for a gateway that may be starting, or raise GatewayError."""
+        try:
+            grpc.channel_ready_future(self._channel).result(_START_SECONDS)
+        except grpc.FutureTimeoutError:
+            raise GatewayError(self._unreachable_message) from None
 
     def publish(self, events: Sequence[pb.GolemEvent], patience_seconds: float = 60) -> Receipt:
         """Publish events and return the receipt, retrying for up to `patience_seconds`."""

@@ -8,6 +8,7 @@ from typing import Literal, TextIO
 from gateway.errors import BadRequestError
 from gateway.events import Unreadable
 from gateway.events.flat_json import LENIENT_JSON, load_item
+from gateway.tools.files import langfuse
 from gateway.tools.files.rows import MAX_ROW_CHARACTERS, Row, squash
 
 _BETWEEN_VALUES = re.compile(r"[\s,\[\]\ufeff\x1a]*")
@@ -88,7 +89,9 @@ def unwrapped(rows: Iterable[Row], wanted: Set[str]) -> Iterator[Row]:
     for row in rows:
         for record in _records(row.values, wanted):
             results = record.get("results") if isinstance(record, dict) else None
-            if (
+            if observations := langfuse.observations(record):
+                yield from (Row(row.line, observation) for observation in observations)
+            elif (
                 isinstance(record, dict)
                 and _are_records(results)
                 and _BUCKET_STARTS & record.keys()
@@ -104,7 +107,7 @@ def _records(value: object, wanted: Set[str]) -> list[object]:
 
     An object that has any of the `wanted` names is a record itself.
     """
-    if not isinstance(value, dict) or "schemaVersion" in value:
+    if not isinstance(value, dict) or "schemaVersion" in value or langfuse.observations(value):
         return [value]
     lists = {name: items for name, items in value.items() if _are_records(items)}
     if not lists:

@@ -83,6 +83,11 @@ class RowMapper:
         roots = (root for expression in self._columns.values() for root in _roots(expression))
         return frozenset((*self._fields, *map(squash, names), *roots)) - {""}
 
+    @property
+    def has_maps(self) -> bool:
+        """Whether the user has mapped any column."""
+        return bool(self._columns)
+
     def is_given(self, field: str) -> bool:
         """Return whether the user has said where a field comes from."""
         return field in self._columns or field in self.constants

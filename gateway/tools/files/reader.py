@@ -36,6 +36,10 @@ class Analytics(NamedTuple):
     json: str
 
 
+class NoCallsError(BadRequestError):
+    """A file was refused before anything in it looked like an event."""
+
+
 class EventFile:
     """A user's file, read as events.
 
@@ -43,17 +47,20 @@ class EventFile:
     """
 
     def __init__(self, file: IO[bytes], mapper: RowMapper, options: FileOptions) -> None:
-        self._table = TableFile(file, options.encoding)
         self._mapper = mapper
         self._options = options
         self._style = ValueStyle(options)
         self._set_time = _local_time(mapper.constants.get("timestamp", ""), options.zone)
         self._is_literal = True
         """Whether every field comes from a column of its own name, or one that `--map` names."""
-        self.note = self._table.note
         self.row_count = 0
         self.survey = Survey()
-        self._survey()
+        try:
+            self._table = TableFile(file, options.encoding)
+            self._survey()
+        except BadRequestError as error:
+            raise error if self.survey.has_events else NoCallsError(str(error)) from None
+        self.note = self._table.note
         self._literal_style = self._style if self._is_literal else self._survey_literal_fields()
 
     def events(self) -> Iterator[tuple[int, GolemEvent | Analytics]]:
@@ -73,6 +80,8 @@ class EventFile:
     def _survey(self) -> None:
         for row in self._rows():
             self.row_count += 1
+            if _analytics(row.values):
+                self.survey.has_events = True
             if not isinstance(row.values, dict) or _analytics(row.values):
                 continue
             mapped = self._mapper.map(row.values, is_csv=bool(row.delimiter))

@@ -1,13 +1,15 @@
 """What the first pass over a file finds, and what the user is told about it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 from gateway.errors import BadRequestError
 from gateway.events import InferenceEnd
 from gateway.events.schema import TYPE_BY_NAME
 from gateway.prices.units import EXTRA_UNITS
+from gateway.tools.files.amounts import Amounts
 from gateway.tools.files.layouts import EXPORT
 from gateway.tools.files.mapping import Mapped, listed
 from gateway.tools.files.rows import squash
@@ -28,16 +30,20 @@ class Survey:
     def __init__(self) -> None:
         self.names: dict[str, None] = {}
         self.has_types = self.has_usage = self.has_totals = False
+        self.has_events = False
+        """Whether a row is plainly an event, and not other data with a column such as `cost`."""
         self._layouts: dict[str, None] = {}
         self.origins: dict[str, dict[str, None]] = {}
+        self._amounts = Amounts()
+        self._repeats = {"total_tokens"}
         self._used: set[str] = set()
         self._calls = self._undated = self._with_time_of_day = self._exported_without_id = 0
         self._ignored: Counter[str] = Counter()
 
-    def add(self, names: Iterable[str], mapped: Mapped) -> None:
+    def add(self, values: Mapping[str, Any], mapped: Mapped) -> None:
         """Note one row."""
         if len(self.names) < _MAX_NAMES:
-            self.names |= dict.fromkeys(names)
+            self.names |= dict.fromkeys(values)
             self._used.update(mapped.columns)
         if mapped.layout:
             self._layouts[mapped.layout.name] = None
@@ -45,6 +51,7 @@ class Survey:
             self.origins.setdefault(field, {}).update(dict.fromkeys(paths))
         for fields in mapped.events:
             self._add_event({**fields, **mapped.constants}, is_export=mapped.layout is EXPORT)
+        self.has_events |= mapped.layout is not None
 
     def _add_event(self, fields: Mapping[str, Any], *, is_export: bool) -> None:
         self.has_types |= "type" in fields
@@ -56,6 +63,7 @@ class Survey:
             self._ignored[name[:40] if has_room else "others"] += 1
             return
         time = fields.get("timestamp")
+        self.has_events = self.has_events or "type" in fields or _is_a_call(fields)
         if not has_value(time):
             self._undated += 1
         if is_export:
@@ -99,6 +107,12 @@ class Survey:
 
     def warnings(self) -> Iterator[str]:
         """Yield a line for each way in which the stored rows may not be what the user expects."""
+        read = [*chain(*self.origins.values()), *" ".join(self._repeats).split()]
+        if unread := listed(self._amounts.unread(read)):
+            yield (
+                f"warning: these columns of tokens or money are not read: {unread}; if they "
+                "should count, pass --map FIELD=COLUMN"
+            )
         if self._undated:
             yield (
                 f"warning: rows without a time are dated today, and it has {self._undated:,}; "
@@ -118,3 +132,15 @@ class Survey:
             counts = ", ".join(f"{name} ({count:,})" for name, count in self._ignored.items())
             hint = "" if self._layouts else "; if they are calls, pass --set type=InferenceEnd"
             yield f"rows of these types are ignored: {counts}{hint}"
+
+
+def _has_a_call(mapped: Mapped) -> bool:
+    types = ((fields | dict(mapped.constants)).get("type") for fields in mapped.events)
+    return any(type_name(name) in (None, InferenceEnd.__name__) for name in types)
+
+
+def _is_a_call(fields: Mapping[str, Any]) -> bool:
+    """Return whether a row without a type has tokens, or a model's cost, and says when."""
+    has_tokens = any(has_value(fields.get(field)) for field in _USAGE - {"cost_usd"})
+    has_cost = has_value(fields.get("model")) and has_value(fields.get("cost_usd"))
+    return has_value(fields.get("timestamp")) and (has_tokens or has_cost)

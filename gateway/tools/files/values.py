@@ -17,7 +17,7 @@ from gateway.tools.files.record import Sum
 from gateway.tools.files.rows import Row, squash
 
 KINDS = {name: field.kind for name, field in FIELDS.items()} | {"type": str}
-_TYPE_NAMES = {squash(name): name for name in TYPE_BY_NAME}
+_TYPE_NAMES = {squash(name): kind.__name__ for name, kind in TYPE_BY_NAME.items()}
 _NO_VALUE = frozenset(("", "null", "\\n", "n/a", "#n/a", "-", "\u2013", "\u2014"))
 _NO_NUMBER = _NO_VALUE | {"na", "none"}  # as text, these can be real names
 _TRUTHS = {"yes": True, "y": True, "t": True, "no": False, "n": False, "f": False}
