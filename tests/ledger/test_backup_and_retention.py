@@ -9,6 +9,7 @@ import pytest
 from pyarrow import parquet
 
 from gateway import CacheHit, InferenceEnd
+from gateway.ledger.embedded.backup import back_up
 from gateway.ledger.embedded.migrations import FORMAT_VERSION
 from tests.harness import NOW, ROOT, wait_for
 from tests.harness.gateways import WITH_SMALL_SEGMENTS, InProcess, run_cli
@@ -34,6 +35,8 @@ def test_a_backup_taken_under_load_restores_with_its_events_ids_and_keys(start_p
     assert stored.total() == len(stored)
     assert restored.publish(InferenceEnd(event_id=before[0])).duplicates == 1
 
+    # By now the latest events are in the open journal segment and nowhere else.
+    assert back_up(gateway.data_dir, tmp_path / "idle") == len(senders.acknowledged)
     again = run_cli("backup", tmp_path / "copy", "--data-dir", gateway.data_dir)
     assert "exists already" in again.stderr
     gateway.stop()

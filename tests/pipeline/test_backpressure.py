@@ -1,8 +1,10 @@
 """Group commit, the bounded queue, and a commit that fails."""
 
 import errno
+import gc
 import os
 import threading
+import tracemalloc
 
 import grpc
 import pytest
@@ -54,6 +56,23 @@ def test_waiting_requests_share_a_commit_and_a_full_queue_refuses(start_gateway,
     assert disk.syncs == 2
     assert gateway.spend()["total_spend_usdc"] == 10
     assert gateway.metric("bardo_gateway_refused_requests_total", reason="overloaded") == 2
+
+
+def test_refused_requests_leave_nothing_in_memory(start_gateway, monkeypatch, cleanup, caplog):
+    caplog.set_level("ERROR", "gateway")  # pytest would keep each warning, and its request
+    gateway, disk = start_gateway(limits={"queue_events": 1}), SlowDisk(monkeypatch)
+    cleanup.callback(disk.release.set)
+    waiting = gateway.stub.Publish.future(one_dollar(0))
+    wait_for(lambda: disk.syncs)
+    large = request_of(*[InferenceEnd(model="m" * 200)] * 1000)
+    tracemalloc.start()
+    cleanup.callback(tracemalloc.stop)
+    for _ in range(40):
+        assert gateway.stub.Publish.future(large).code() == grpc.StatusCode.UNAVAILABLE
+    gc.collect()
+    assert tracemalloc.get_traced_memory()[0] < 10 * large.ByteSize()
+    disk.release.set()
+    assert waiting.result().accepted == 1
 
 
 def test_a_commit_that_fails_once_is_retryable_and_then_counts_once(gateway, monkeypatch):
