@@ -27,7 +27,7 @@ from gateway.budgets.states import watch_budgets
 from gateway.budgets.stops import Stops
 from gateway.budgets.webhook import Notifier
 from gateway.config import Config
-from gateway.config.preflight import check_config, pricer_of, tls_of, upstreams_of
+from gateway.config.preflight import cache_rules_of, check_config, pricer_of, tls_of, upstreams_of
 from gateway.config.reloading import differing_keys, with_reloadable
 from gateway.config.stores import KeyValueKind, open_key_value_store, open_ledger
 from gateway.exporters.otlp.metrics import start_metric_export
@@ -46,6 +46,7 @@ from gateway.metrics.totals import add_increases
 from gateway.pipeline.commit import Committer, Observer, Observers
 from gateway.pipeline.commit_analytics import AnalyticsCommitter, AnalyticsPreparer
 from gateway.pipeline.corrector import Corrector
+from gateway.pipeline.diagnose import Diagnosis
 from gateway.pipeline.lane import Lane
 from gateway.pipeline.matching.merger import CallMerger
 from gateway.pipeline.matching.span_tree import SpanTree
@@ -103,6 +104,7 @@ class _Core(NamedTuple):
     ledger: Ledger
     pipeline: Pipeline
     committer: Committer
+    diagnosis: Diagnosis
     metrics: MetricsCollector
     monitor: PipelineMonitor
     fabric: EventFabric
@@ -174,6 +176,7 @@ def _reload(started: Config, core: _Core, proxy: Proxy, wanted: Config) -> list[
     upstreams, pricer = upstreams_of(config), pricer_of(config)
     core.configure_budgets(config)
     core.committer.pricer = pricer
+    core.diagnosis.rules = cache_rules_of(config)
     proxy.upstreams = upstreams
     return list(differing_keys(config, wanted))
 
@@ -205,9 +208,12 @@ async def _start_core(
 
     secrets = _open_key_value_store(stack, supervisor, config, "secrets")
     pseudonyms = Pseudonyms(secrets)
+    rules, max_threads = cache_rules_of(config), config.limits.cache_threads
+    diagnosis = await asyncio.to_thread(Diagnosis, ledger, rules, max_threads, clock())
+    store.watch(m.CACHE_THREADS, lambda: diagnosis.remembered)
     span_tree = SpanTree()
     max_reports = config.limits.matching_reports
-    merger = await asyncio.to_thread(CallMerger, ledger, span_tree, max_reports, clock())
+    merger = await asyncio.to_thread(CallMerger, ledger, diagnosis, span_tree, max_reports, clock())
     committer = Committer(ledger, merger, pricer_of(config), observers, monitor)
     preparer = EventPreparer(lambda: committer.pricer, pseudonyms, clock)
     analytics = AnalyticsCommitter(ledger, installations.observe, monitor)
@@ -229,12 +235,19 @@ async def _start_core(
         ledger,
         pipeline,
         committer,
+        diagnosis,
         metrics,
         monitor,
         fabric,
         forwarder,
         span_tree,
-        Corrector(ledger, pipeline, lambda: committer.pricer, observers.of_corrections),
+        Corrector(
+            ledger,
+            pipeline,
+            lambda: committer.pricer,
+            lambda: diagnosis.rules,
+            observers.of_corrections,
+        ),
         pseudonyms,
         secrets,
         enforcer,

@@ -1,7 +1,7 @@
 """A bounded cache that tenants share."""
 
-from collections import OrderedDict
 from collections.abc import Hashable
+from itertools import islice
 from typing import Generic, TypeVar
 
 _Value = TypeVar("_Value")
@@ -17,31 +17,37 @@ class FairCache(Generic[_Value]):
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._entries: dict[str, OrderedDict[Hashable, tuple[_Value, int]]] = {}
+        self._entries: dict[str, dict[Hashable, _Value]] = {}
+        """Each tenant's, with the least recently used first."""
+        self._heavy: dict[tuple[str, Hashable], int] = {}
+        """The weights that are not 1."""
         self._weights: dict[str, int] = {}
         self.weight = 0
-        self.evicted = 0
 
     def get(self, tenant: str, key: Hashable) -> _Value | None:
         """Return the tenant's value for the key, and count that as a use of it."""
         try:
             entries = self._entries[tenant]
-            entries.move_to_end(key)
+            value = entries[key] = entries.pop(key)
         except KeyError:
             return None
-        return entries[key][0]
+        return value
 
     def put(self, tenant: str, key: Hashable, value: _Value, weight: int = 1) -> None:
         """Add or replace a value, which takes up `weight` of the capacity."""
-        entries = self._entries.get(tenant)
-        if entries is None:
-            entries = self._entries[tenant] = OrderedDict()
-        added = weight - entries.pop(key, (value, 0))[1]
-        entries[key] = value, weight
+        entries = self._entries.setdefault(tenant, {})
+        added = weight - (self._remove(tenant, key) if key in entries else 0)
+        entries[key] = value
+        if weight != 1:
+            self._heavy[tenant, key] = weight
         self._weights[tenant] = self._weights.get(tenant, 0) + added
         self.weight += added
         if self.weight > self._capacity:
             self._evict(self.weight - self._capacity + int(self._capacity * _EVICTED_AT_ONCE))
+
+    def _remove(self, tenant: str, key: Hashable) -> int:
+        del self._entries[tenant][key]
+        return self._heavy.pop((tenant, key), 1)
 
     def _evict(self, excess: int) -> None:
         """Cut the heaviest tenants down to one level, at which `excess` is freed."""
@@ -56,10 +62,11 @@ class FairCache(Generic[_Value]):
         goal = self.weight - excess
         for tenant in heaviest:
             entries = self._entries[tenant]
-            while entries and self._weights[tenant] > level and self.weight > goal:
-                _, (_, weight) = entries.popitem(last=False)
+            for key in list(islice(entries, excess)):
+                if self._weights[tenant] <= level or self.weight <= goal:
+                    break
+                weight = self._remove(tenant, key)
                 self._weights[tenant] -= weight
                 self.weight -= weight
-                self.evicted += 1
             if not entries:
                 del self._entries[tenant], self._weights[tenant]

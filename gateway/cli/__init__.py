@@ -42,6 +42,7 @@ for command in (
     export.export,
     corrections.void,
     corrections.reprice,
+    corrections.diagnose,
     corrections.corrections,
     reconcile.reconcile,
     backup.backup,

@@ -1,4 +1,4 @@
-"""`bardo-gateway void`, `reprice` and `corrections`."""
+"""`bardo-gateway void`, `reprice`, `diagnose` and `corrections`."""
 
 import getpass
 import json
@@ -84,6 +84,38 @@ def reprice(
         print(f"{unchanged:,} of {counted(result['examined'], 'call')} {stay}.{why}")
     elif not result["changed"]:
         print("Nothing to reprice: no call is selected.")
+
+
+def diagnose(
+    start: From = None,
+    end: To = None,
+    tenant: Annotated[str | None, Option(help="[default: all]")] = None,
+    reason: _Reason = None,
+    apply: _Apply = False,
+    http: HttpTarget = DEFAULT_HTTP,
+    key: KeyOption = None,
+) -> None:
+    """Work out the cache misses of calls that are already stored.
+
+    New calls are diagnosed as they arrive. This is for those that an earlier release stored or
+    that came out of order, and for after a change to [caches]. Spend never changes.
+
+    \b
+    Example:
+      bardo-gateway diagnose --from 2026-03-01 --apply
+    """
+    request = {"from": start, "to": end, "tenant": tenant, "reason": reason, "apply": apply}
+    result = _correct("diagnose", request, http, key)
+    share = f"{result['changed']:,} of {counted(result['examined'], 'call')} with cache counts"
+    change = usd(result["cache_waste_change_usd"])
+    if not result["changed"]:
+        print(f"Nothing to change in {counted(result['examined'], 'call')} with cache counts.")
+    elif apply:
+        done = f"got a new verdict, as correction {result['correction_id']}"
+        print(f"{share} {done}. Cache waste changed by {change}.")
+    else:
+        would = f"would get a new verdict, and cache waste would change by {change}"
+        print(f"{share} {would}. To do it, add --apply.")
 
 
 def corrections(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from gateway._support.address import Address
 from gateway.config.settings import Config
 from gateway.config.stores import open_key_value_store
+from gateway.diagnosis.rules import CacheRules
 from gateway.errors import StartupError
 from gateway.exporters.otlp.target import OtlpTarget, SignalName, resolve_target
 from gateway.pipeline.price import Pricer
@@ -86,6 +87,13 @@ def upstreams_of(config: Config) -> dict[str, Upstream]:
             entry.cache_diagnostics,
         )
     return upstreams
+
+
+def cache_rules_of(config: Config) -> CacheRules:
+    """Return the rules of the providers' prompt caches, with the operator's changes."""
+    return CacheRules(
+        {k: entry.model_dump(exclude_none=True) for k, entry in config.caches.items()}
+    )
 
 
 def pricer_of(config: Config) -> Pricer:

@@ -8,6 +8,7 @@ from gateway.config.settings import Config, validate_config
 
 _RELOADABLE = (
     "budgets",
+    "caches",
     "prices",
     "price_list_file",
     "spread_pct",

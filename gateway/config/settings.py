@@ -172,6 +172,16 @@ def _price_or_history(value: object, _: object) -> Price | tuple[Price, ...]:
     return history
 
 
+class CacheConfig(_Section):
+    """What differs from the built-in rules for a prompt cache, under `[caches."PATTERN"]`."""
+
+    min_tokens: Annotated[int, Field(gt=0, le=10**9)] | None = None
+    step_tokens: Annotated[int, Field(gt=0, le=10**9)] | None = None
+    lifetime_seconds: Annotated[float, Field(gt=0, le=10**9)] | None = None
+    automatic: bool | None = None
+    evicts_early: bool | None = None
+
+
 class Limits(_Section):
     """The bounds on the queue, connections, slow peers and key rates, under `[limits]`."""
 
@@ -182,6 +192,7 @@ class Limits(_Section):
     slow_seconds: Annotated[float, Field(gt=0, le=86_400)] = 30
     key_events_per_second: Annotated[float, Field(gt=0)] = 1_000_000
     matching_reports: Annotated[int, Field(gt=0)] = 50_000
+    cache_threads: Annotated[int, Field(ge=0, le=10**8)] = 100_000
 
 
 class LedgerConfig(_Section):
@@ -313,6 +324,7 @@ class Config(_Section):
     tenants: dict[str, TenantConfig] = {}
     prices: dict[str, Annotated[Price | tuple[Price, ...], WrapValidator(_price_or_history)]] = {}
     price_list_file: Path | None = None
+    caches: dict[_Name, CacheConfig] = {}
     budgets: Annotated[tuple[BudgetConfig, ...], Field(max_length=1000)] = ()
     notify: Notify = Notify()
     proxy: ProxyConfig = ProxyConfig()

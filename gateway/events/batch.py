@@ -195,6 +195,11 @@ class EventBatch:
         columns = dict(zip(self.columns, kept.columns, strict=True)) if kept else {}
         return type(self)(self.types[keep], columns)
 
+    def take(self, rows: Numbers) -> Self:
+        """Return a batch of the rows with these numbers, in that order."""
+        places = to_column(rows)
+        return type(self)(self.types[rows], {n: c.take(places) for n, c in self.columns.items()})
+
     def select(self, *names: str) -> Self:
         """Return a batch of the same rows with only the named columns."""
         chosen = {name: self.columns[name] for name in names if name in self.columns}

@@ -14,6 +14,7 @@ from gateway.pipeline.validate import Cause
 
 BY_TENANT = OpenLabels({"tenant": DEFAULT_TENANT}, 1000)
 BY_TENANT_AND_MODEL = OpenLabels({"tenant": DEFAULT_TENANT, "model": UNKNOWN}, 1000)
+BY_CAUSE = OpenLabels({"tenant": DEFAULT_TENANT, "model": UNKNOWN, "cause": UNKNOWN}, 2000)
 BY_MODEL = OpenLabels({"model": UNKNOWN}, 200)
 BY_PROVIDERS = OpenLabels({"failed_provider": UNKNOWN, "fallback_provider": UNKNOWN}, 200)
 BY_REASON = OpenLabels({"reason": UNKNOWN}, 50)
@@ -87,6 +88,11 @@ PREFIX_CACHE_TOKENS = Metric(
     "GolemEvents. Calls that arrive over an hour late are left out.",
     fixed={"sender": ("golem", OTHER), "result": ("hit", "miss")},
     unit="{token}",
+)
+CACHE_WASTE = _usd(
+    "bardo_cache_waste_usd_total",
+    "What prompt cache misses cost, in USD. It is a part of the cost, not an addition to it.",
+    BY_CAUSE,
 )
 CACHE_ENTRIES = Metric(
     "bardo_cache_entries", "gauge", "Entries in each reporter's latest CacheStats.", BY_REPORTER
@@ -282,6 +288,11 @@ ACK_DURATION = Metric(
 )
 QUEUE_DEPTH = Metric("bardo_gateway_queue_events", "gauge", "Events waiting to be committed.")
 QUEUE_CAPACITY = Metric("bardo_gateway_queue_max_events", "gauge", "Events that the queue holds.")
+CACHE_THREADS = Metric(
+    "bardo_gateway_cache_threads",
+    "gauge",
+    "Threads and prefixes that the diagnosis of cache misses remembers, up to limits.cache_threads.",
+)
 SUBSCRIBERS = Metric("bardo_gateway_subscribers", "gauge", "Live subscriptions.")
 SUBSCRIBER_LAG = Metric(
     "bardo_gateway_subscriber_lag_events", "gauge", "How far the slowest subscriber is behind."

@@ -80,6 +80,8 @@ def add_increases(store: MetricStore, revision: Revision) -> None:
     was_error = before.is_type(InferenceError) & after.is_type(InferenceEnd)
     store.add(m.REQUESTS, was_error, slots, m.REQUESTS.variants[("ok",)])
     _add_doubtful(store, after, before)
+    waste = after.numbers("cache_waste_nanos") - before.numbers("cache_waste_nanos")
+    _add_waste(store, after, waste)
     earlier = _amounts(before, of=after)
     for (metric, variant, amounts), (_, _, counted) in zip(_amounts(after), earlier, strict=True):
         _add_amounts(store, metric, variant, np.maximum(amounts - counted, 0), after, slots)
@@ -93,6 +95,15 @@ def _add_requests(store: MetricStore, requests: EventBatch) -> None:
     store.add(m.REQUESTS, requests.numbers("request_count", 1), slots, statuses)
     for metric, variant, amounts in _amounts(requests):
         _add_amounts(store, metric, variant, amounts, requests, slots)
+    _add_waste(store, requests, requests.numbers("cache_waste_nanos"))
+
+
+def _add_waste(store: MetricStore, calls: EventBatch, nanos: Numbers) -> None:
+    rows = nanos > 0
+    if rows.any():
+        names = ("tenant_id", "model", "cache_miss")
+        misses = calls.select(*names).filter(rows)
+        store.add(m.CACHE_WASTE, nanos[rows], _slots(store, m.BY_CAUSE, misses, *names))
 
 
 def _add_doubtful(store: MetricStore, calls: EventBatch, before: EventBatch | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Voids or reprices stored events a page at a time, so that ingest goes on beside it.
+"""Corrects stored events a page at a time, so that ingest goes on beside it.
 
 Each page is one durable commit. A correction that is killed halfway can simply be run again, since
 it finds only what is left to do.
@@ -12,7 +12,9 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from gateway.diagnosis.rules import CacheRules
 from gateway.events.batch import EventBatch, Numbers
 from gateway.events.money import to_usd
 from gateway.ledger import Ledger
@@ -22,11 +24,13 @@ from gateway.ledger.tables import ENTRY, EVENTS, NO_ROWS, event_batch, event_row
 from gateway.pipeline.commit import notify
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.queue import Pipeline
+from gateway.pipeline.rediagnose import new_verdicts
 from gateway.pipeline.reprice import reprice
 from gateway.pipeline.revision import Revision, RevisionObserver
 
 MAX_MODELS = 1000
 """The progress lists this many models. Any further ones are added up as `other`."""
+_KEYS = ["tenant_id", ENTRY]
 
 
 class ModelChange(msgspec.Struct):
@@ -48,6 +52,7 @@ class Progress(msgspec.Struct, kw_only=True):
     examined: int
     changed: int
     spend_change_usd: float
+    cache_waste_change_usd: float
     by_model: list[ModelChange]
     """Only in the last one, with the largest change first."""
 
@@ -68,6 +73,9 @@ class _Page(NamedTuple):
         return np.zeros(self.earlier.num_rows, np.int64) if is_void else _spend(self.revision.after)
 
 
+_Edit = Callable[[pa.RecordBatch], _Page]
+
+
 class Corrector:
     """The corrections that an admin asks for. Call it from a thread of your own."""
 
@@ -76,11 +84,13 @@ class Corrector:
         ledger: Ledger,
         pipeline: Pipeline,
         pricer: Callable[[], Pricer],
+        cache_rules: Callable[[], CacheRules],
         observers: Sequence[RevisionObserver],
     ) -> None:
         self._ledger = ledger
         self._pipeline = pipeline
         self._pricer = pricer
+        self._cache_rules = cache_rules
         self._observers = observers
 
     def run(
@@ -93,20 +103,37 @@ class Corrector:
         ((counted,),) = self._ledger.aggregate([Aggregation(EVENTS, scope, {"n": Count()}, where)])
         tally = _Tally(correction.id, apply, counted["n"])
         yield tally.progress()
-        columns = ("tenant_id", ENTRY) if apply else ()
-        with closing(self._ledger.scan(EVENTS, scope, where, columns)) as pages:
-            for rows in pages:
+        with closing(self._pages(correction.kind, scope, where, keys_only=apply)) as pages:
+            for examined, rows, edit in pages:
                 if apply:
-                    page = self._pipeline.call(partial(self._apply, correction, rows, where))
+                    page = self._pipeline.call(partial(self._apply, correction, rows, where, edit))
                 else:
-                    page = self._plan(correction.kind, join_rows([rows]))
-                tally.add(rows.num_rows, page)
+                    page = edit(join_rows([rows]))
+                tally.add(examined, page)
                 yield tally.progress()
         yield tally.progress(done=True)
 
-    def _apply(self, correction: Correction, keys: pa.RecordBatch, where: str) -> _Page:
+    def _pages(
+        self, kind: Kind, scope: Scope, where: str, *, keys_only: bool
+    ) -> Generator[tuple[int, pa.RecordBatch, _Edit], None, None]:
+        """Yield how many events each page examined, its rows, and the edit to make to them."""
+        if kind is Kind.DIAGNOSE:
+            for examined, found in new_verdicts(self._ledger, scope, self._cache_rules()):
+                rows = found.select(_KEYS)
+                if found.num_rows and not keys_only:
+                    rows = self._ledger.look_up(EVENTS, rows)
+                yield examined, rows, partial(self._diagnose, found)
+            return
+        edit = self._reprice if kind is Kind.REPRICE else _void
+        with closing(self._ledger.scan(EVENTS, scope, where, _KEYS if keys_only else ())) as pages:
+            for rows in pages:
+                yield rows.num_rows, rows, edit
+
+    def _apply(
+        self, correction: Correction, keys: pa.RecordBatch, where: str, edit: _Edit
+    ) -> _Page:
         """Commit one page. Its rows are read afresh, since a merge may have replaced some."""
-        page = self._plan(correction.kind, self._ledger.look_up(EVENTS, keys, where))
+        page = edit(self._ledger.look_up(EVENTS, keys, where) if keys.num_rows else NO_ROWS)
         if page.earlier.num_rows:
             added = NO_ROWS
             if len(page.revision.after):
@@ -118,13 +145,26 @@ class Corrector:
                 notify(observer, page.revision)
         return page
 
-    def _plan(self, kind: Kind, rows: pa.RecordBatch) -> _Page:
+    def _reprice(self, rows: pa.RecordBatch) -> _Page:
+        if not rows.num_rows:
+            return _void(rows)
         stored = event_batch(rows)
-        if kind is not Kind.REPRICE or not len(stored):
-            return _Page(rows, Revision(stored, EventBatch.from_events([])))
         repriced, changed = reprice(stored, self._pricer())
         revision = Revision(stored.filter(changed), repriced.filter(changed))
         return _Page(rows.filter(changed), revision)
+
+    def _diagnose(self, found: pa.RecordBatch, rows: pa.RecordBatch) -> _Page:
+        if not rows.num_rows:
+            return _void(rows)
+        stored = event_batch(rows)
+        verdicts = found.take(pc.index_in(rows[ENTRY], found[ENTRY])).drop_columns(_KEYS)
+        columns = dict(zip(verdicts.schema.names, verdicts.columns, strict=True))
+        diagnosed = self._pricer().with_waste(stored.with_columns(**columns))
+        return _Page(rows, Revision(stored, diagnosed))
+
+
+def _void(rows: pa.RecordBatch) -> _Page:
+    return _Page(rows, Revision(event_batch(rows), EventBatch.from_events([])))
 
 
 def _spend(events: EventBatch) -> Numbers:
@@ -138,11 +178,14 @@ class _Tally:
             Progress, correction_id=correction_id, applied=applied, selected=selected
         )
         self._examined = 0
+        self._waste_change = 0
         self._by_model: dict[str | None, list[int]] = {}
         """For each model: its events, and their nano-dollars before and after."""
 
     def add(self, examined: int, page: _Page) -> None:
         self._examined += examined
+        waste = [int(events.numbers("cache_waste_nanos").sum()) for events in page.revision]
+        self._waste_change += waste[1] - waste[0]
         keys, codes = page.revision.before.groups("model")
         for code, before, after in zip(
             codes.tolist(), page.spend_before.tolist(), page.spend_after.tolist(), strict=True
@@ -166,5 +209,6 @@ class _Tally:
             examined=self._examined,
             changed=sum(change.events for change in models),
             spend_change_usd=to_usd(sum(new - old for _, old, new in self._by_model.values())),
+            cache_waste_change_usd=to_usd(self._waste_change),
             by_model=models if done else [],
         )

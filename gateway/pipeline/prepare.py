@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gateway._support.clock import Clock
+from gateway.diagnosis.history import with_histories
 from gateway.events import OtherEvent
 from gateway.events.batch import EventBatch, Mask, repeated
 from gateway.pipeline.normalise import normalise
@@ -98,6 +99,6 @@ def prepare(
     faults = {**find_faults(batch, now_millis), **(known_faults or {})}
     kept = ~batch.is_type(OtherEvent)
     kept[list(faults)] = False
-    normalised, corrections = normalise(batch.filter(kept), now_millis)
+    normalised, corrections = normalise(with_histories(batch.filter(kept)), now_millis)
     numbering = batch.select("tenant_id", "golem_id", "sequence")
     return Prepared(pricer.price(normalised), kept, faults, corrections, numbering, now)

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 
+from gateway.diagnosis.causes import Cause
 from gateway.events import CacheHit, InferenceEnd
 from gateway.events.batch import Column, EventBatch, Mask, Numbers, named, to_column
 from gateway.events.money import NANOS_PER_USD
@@ -22,6 +23,8 @@ _REPORTED_SAVINGS = {
 }
 _AMOUNTS = {"spread_usd": "spread_nanos", "naive_cost_usd": "naive_cost_nanos", **_REPORTED_SAVINGS}
 """Each has a bit of the stored column `sent_amounts`, in this order, which must not change."""
+_RATED_BY = """provider model service_tier region timestamp input_tokens cache_read_tokens
+    cache_write_tokens cache_write_1h_tokens cache_missed_tokens""".split()
 
 
 class Pricer:
@@ -75,7 +78,7 @@ class Pricer:
             batch = batch.with_columns(
                 cost_usd=to_column(usd, reported | filled), priced_as=priced_as
             )
-        return batch.with_columns(
+        priced = batch.with_columns(
             cost_source=named(_COST_SOURCES, source, ends),
             cost_nanos=to_column(cost, ends),
             spread_pct=to_column(spread_pct, ends),
@@ -84,6 +87,22 @@ class Pricer:
             **_sent_amounts(batch),
             **{name: to_column(*saving) for name, saving in savings.items()},
         )
+        return self.with_waste(priced)
+
+    def with_waste(self, batch: EventBatch) -> EventBatch:
+        """Return a priced batch with what each cache miss cost: its price, less its price as a hit."""
+        rows = batch.has("cache_missed_tokens")
+        if not rows.any():
+            return batch.select(*batch.columns.keys() - {"cache_waste_nanos"})
+        misses = batch.select(*_RATED_BY, "cost_nanos", "cache_miss").filter(rows)
+        paid = list_prices(self._book, misses)
+        saved = paid.cost - list_prices(self._book, _as_hits(misses)).cost
+        is_on_purpose = misses.is_in("cache_miss", [Cause.COMPACTED])
+        waste, is_known = np.zeros(len(batch), np.int64), rows.copy()
+        # It is a part of the cost, even of one that a sender reported.
+        waste[rows] = saved.clip(0, misses.numbers("cost_nanos")) * ~is_on_purpose
+        is_known[rows] = paid.priced | is_on_purpose
+        return batch.with_columns(cache_waste_nanos=to_column(waste, is_known))
 
     def _list_prices(self, batch: EventBatch, without_cost: Mask) -> ListPrices | None:
         """Return the batch's list prices, or None if no cost or saving depends on them."""
@@ -131,8 +150,20 @@ def as_sent(stored: EventBatch) -> EventBatch:
 
     columns = {"cost_usd": "cost_nanos", **_AMOUNTS}
     amounts = {f: to_column(stored.numbers(c) / NANOS_PER_USD, sent[f]) for f, c in columns.items()}
-    derived = {*columns.values(), "cost_source", "priced_as", "sent_amounts"}
+    derived = {*columns.values(), "cost_source", "priced_as", "sent_amounts", "cache_waste_nanos"}
     return stored.select(*(stored.columns.keys() - derived)).with_columns(**amounts)
+
+
+def _as_hits(misses: EventBatch) -> EventBatch:
+    """Return the calls as if they had read what they missed.
+
+    Those tokens follow the ones that were read: first one-hour writes, then other writes.
+    """
+    read = misses.numbers("cache_read_tokens") + misses.numbers("cache_missed_tokens")
+    columns = {"cache_read_tokens": np.minimum(read, misses.numbers("input_tokens"))}
+    for name in ("cache_write_tokens", "cache_write_1h_tokens"):
+        columns[name] = np.maximum(misses.numbers(name) - misses.numbers("cache_missed_tokens"), 0)
+    return misses.with_columns(**{name: to_column(counts) for name, counts in columns.items()})
 
 
 def _is_cached(batch: EventBatch) -> Mask:

@@ -6,7 +6,13 @@ import pyarrow.compute as pc
 from gateway.events.batch import EventBatch, Mask, to_column, to_mask
 from gateway.pipeline.price import Pricer, as_sent
 
-_COMPARED = ("cost_nanos", "naive_cost_nanos", "savings_prefix_cache_nanos", "batch_savings_nanos")
+_COMPARED = (
+    "cost_nanos",
+    "naive_cost_nanos",
+    "savings_prefix_cache_nanos",
+    "batch_savings_nanos",
+    "cache_waste_nanos",
+)
 
 
 def reprice(stored: EventBatch, pricer: Pricer) -> tuple[EventBatch, Mask]:
@@ -18,6 +24,7 @@ def reprice(stored: EventBatch, pricer: Pricer) -> tuple[EventBatch, Mask]:
     priced = pricer.price(sent)
     changed = stored.is_in("cost_source", ["priced"]) != priced.is_in("cost_source", ["priced"])
     changed |= stored.is_in("cost_source", ["unpriced"])
+    changed |= stored.has("cache_waste_nanos") != priced.has("cache_waste_nanos")
     for name in _COMPARED:
         changed |= stored.numbers(name) != priced.numbers(name)
     # What a partly priced call lacks can change while its cost does not.

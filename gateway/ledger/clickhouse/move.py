@@ -10,7 +10,7 @@ from gateway.ledger.clickhouse import schema
 from gateway.ledger.clickhouse.connection import Connection
 from gateway.ledger.clickhouse.lookup import Lookup
 from gateway.ledger.clickhouse.rows import State, identities, in_state
-from gateway.ledger.corrections import Kind
+from gateway.ledger.corrections import IS_REVISED, Kind
 from gateway.ledger.tables import EVENTS, TABLES
 
 _COPY_SECONDS = 86_400  # the server says nothing until a whole table is copied
@@ -54,7 +54,7 @@ def _end_earlier_times(source: Connection, target: Connection) -> None:
     sql = (
         f"SELECT tenant_id, event_id, timestamp, toBool(correction_kind = '{Kind.VOID_IMPORT}') "
         f"AS is_freed FROM {EVENTS.name} FINAL WHERE state = '{State.CORRECTED}' "
-        f"AND event_id IS NOT NULL AND correction_kind != '{Kind.REPRICE}' "
+        f"AND event_id IS NOT NULL AND NOT {IS_REVISED} "
         f"ORDER BY timestamp SETTINGS max_block_size = {_ENDED_ROWS}"
     )
     for ended in source.stream(sql, {}):

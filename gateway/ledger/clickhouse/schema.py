@@ -39,6 +39,8 @@ _PROJECTION = f"spend_by_time (SELECT {', '.join(SPEND_COLUMNS)} ORDER BY tenant
 _REBUILD_PROJECTION = "deduplicate_merge_projection_mode = 'rebuild'"
 # The merging of reports asks for recent arrivals by id alone.
 _ARRIVALS_INDEX = "INDEX arrivals received_at TYPE minmax GRANULARITY 64"
+# A start asks for the calls that were last diagnosed.
+_DIAGNOSES_INDEX = "diagnoses diagnosed_at TYPE minmax GRANULARITY 64"
 _TYPES = {
     pa.string(): "String",
     pa.int64(): "Int64",
@@ -66,6 +68,8 @@ def statements(*, cluster: bool = False, dedup: Dedup = "id") -> list[str]:
         elif table is EVENTS:
             elements.append(f"PROJECTION {_PROJECTION}")
             layout += f", {_REBUILD_PROJECTION}"
+        if table is EVENTS:
+            elements.append(f"INDEX {_DIAGNOSES_INDEX}")
         created += _create(table.name, elements, layout, SHARD_HASH, cluster=cluster)
     columns = [f"{name} String" for name in ("kind", "name", "value")]
     columns.append(f"precedence UInt64 DEFAULT {_NOW}")
@@ -94,6 +98,7 @@ def upgrade(*, cluster: bool, from_format: int) -> list[str]:
     places = [f"{LOCAL} {EVERYWHERE}", f" {EVERYWHERE}"] if cluster else [""]
     additions = ", ".join(f"ADD COLUMN IF NOT EXISTS {column}" for column in _columns(EVENTS))
     changes = [(EVENTS.name + place, additions) for place in places]
+    changes.append((EVENTS.name + places[0], f"ADD INDEX IF NOT EXISTS {_DIAGNOSES_INDEX}"))
     if from_format == 1:
         changes += [
             (EVENTS.name + places[0], change)

@@ -1,4 +1,4 @@
-"""Voiding and repricing over HTTP, and the list of what was corrected."""
+"""Corrections over HTTP, and the list of what was corrected."""
 
 import logging
 import secrets
@@ -20,6 +20,7 @@ from gateway.ledger import Ledger
 from gateway.ledger.corrections import Correction, Kind
 from gateway.ledger.query import EVERYTHING, Scope
 from gateway.pipeline.corrector import Corrector, Progress
+from gateway.pipeline.rediagnose import HAS_CACHE_COUNTS
 from gateway.reports.corrections import CorrectionList, list_corrections
 from gateway.reports.periods import RangeQuery
 from gateway.server.api.reports import ReportRunner
@@ -30,6 +31,10 @@ from gateway.server.threaded_stream import ThreadedStreams
 log = logging.getLogger(__name__)
 
 _JSON_LINES = "application/x-ndjson"
+# The cost that a sender reported stays, but what a miss wasted of it follows from the rates.
+_REPRICEABLE = "(cost_source != 'reported' OR cache_missed_tokens IS NOT NULL)"
+_NOT_FULLY_PRICED = """(cost_source IN ('unpriced', 'partial')
+    OR (cache_missed_tokens IS NOT NULL AND cache_waste_nanos IS NULL))"""
 _Text = Annotated[str, Meta(min_length=1, max_length=256)] | None
 
 
@@ -47,11 +52,22 @@ class VoidRequest(_CorrectionRequest, kw_only=True):
     event_id: _Text = None
 
 
-class RepriceRequest(_CorrectionRequest, kw_only=True):
-    """The calls to price again. A cost that a sender reported is never changed."""
+class DiagnoseRequest(_CorrectionRequest, kw_only=True):
+    """The calls whose cache misses to work out afresh."""
 
     start: _Text = msgspec.field(name="from", default=None)
     end: _Text = msgspec.field(name="to", default=None)
+
+    def scope(self, now: float) -> Scope:
+        """Return the range of time, which is all of it unless one is given."""
+        if not (self.start or self.end):
+            return EVERYTHING
+        return Scope(*RangeQuery(start=self.start, end=self.end).time_range(UTC, now))
+
+
+class RepriceRequest(DiagnoseRequest, kw_only=True):
+    """The calls to price again. A cost that a sender reported is never changed."""
+
     model: _Text = None
     all: Annotated[bool, Meta(description="Also the calls that are fully priced.")] = False
 
@@ -83,39 +99,38 @@ def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Cl
 
     async def reprice(request: Request, caller: Caller) -> Response:
         asked = await read_json(request, RepriceRequest)
-        scope = EVERYTHING
-        if asked.start or asked.end:
-            scope = Scope(*RangeQuery(start=asked.start, end=asked.end).time_range(UTC, clock()))
+        scope = asked.scope(clock())
         if asked.model:
             scope = scope._replace(among={"model": [asked.model]})
-        where = (
-            "cost_source != 'reported'" if asked.all else "cost_source IN ('unpriced', 'partial')"
-        )
+        where = _REPRICEABLE if asked.all else _NOT_FULLY_PRICED
         return await run(asked, caller, Kind.REPRICE, scope, where)
+
+    async def diagnose(request: Request, caller: Caller) -> Response:
+        asked = await read_json(request, DiagnoseRequest)
+        return await run(asked, caller, Kind.DIAGNOSE, asked.scope(clock()), HAS_CACHE_COUNTS)
 
     async def show(_request: Request, _caller: Caller) -> Response:
         return json_response(await runner.run(lambda: list_corrections(ledger)))
 
     admin, progress = Permission.ADMIN, {_JSON_LINES: Progress}
+    actions = (
+        (void, VoidRequest, "Void an import or an event."),
+        (reprice, RepriceRequest, "Price stored calls again."),
+        (diagnose, DiagnoseRequest, "Work out the cache misses of stored calls."),
+    )
     return [
         Route("GET", "/v1/corrections", admin, show, "Who corrected what.", {JSON: CorrectionList}),
-        Route(
-            "POST",
-            "/v1/corrections/void",
-            admin,
-            void,
-            "Void an import or an event. Each line of the reply is its progress.",
-            progress,
-            takes={JSON: VoidRequest},
-        ),
-        Route(
-            "POST",
-            "/v1/corrections/reprice",
-            admin,
-            reprice,
-            "Price stored calls again. Each line of the reply is its progress.",
-            progress,
-            takes={JSON: RepriceRequest},
+        *(
+            Route(
+                "POST",
+                f"/v1/corrections/{action.__name__}",
+                admin,
+                action,
+                f"{summary} Each line of the reply is its progress.",
+                progress,
+                takes={JSON: body},
+            )
+            for action, body, summary in actions
         ),
     ]
 

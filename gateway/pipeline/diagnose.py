@@ -1,0 +1,137 @@
+"""The step that gives each new call its verdict on the prompt cache, just before it is stored."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gateway.diagnosis.calls import STORED_COLUMNS, diagnosable
+from gateway.diagnosis.diagnoser import VERDICT_COLUMNS, Diagnoser, time_order, verdict_columns
+from gateway.diagnosis.rules import CacheRules
+from gateway.events.batch import EventBatch, Mask, to_column
+from gateway.ledger import Ledger
+from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest
+from gateway.ledger.tables import EVENTS, event_batch, join_rows
+from gateway.pipeline.price import Pricer
+
+REPLAYED_SECONDS = 7 * 86_400
+_MICROS = 1_000_000
+_KEPT_BY_A_MERGE = {**VERDICT_COLUMNS, "diagnosed_at": pa.int64()}
+
+
+class Diagnosis:
+    """A diagnoser that is kept in step with the ledger. Only the commit thread may use it.
+
+    Each call is stamped with `diagnosed_at`, in microseconds, which rises with every call. A start
+    follows the latest calls again in that order, and so remembers what the last run did.
+    """
+
+    def __init__(self, ledger: Ledger, rules: CacheRules, max_entries: int, now: float) -> None:
+        """Follow the ledger's latest calls. With no `max_entries`, nothing is ever diagnosed."""
+        self._ledger = ledger
+        self.rules = rules
+        self._max_entries = max_entries
+        self._stamp = 0
+        self._diagnoser = self._replayed(now)
+        self._is_ahead = False
+        """Whether it has followed calls that the ledger may not have."""
+
+    @property
+    def remembered(self) -> int:
+        """How many threads and prefixes it holds."""
+        return self._diagnoser.memory.weight
+
+    def of_arrivals(self, batch: EventBatch, pricer: Pricer, now: float) -> EventBatch:
+        """Return a priced batch with the verdicts on its new calls. Call `confirm` once stored."""
+        rows = diagnosable(batch)
+        if not self._max_entries or not rows.any():
+            return batch
+        if "event_id" in batch:
+            ids = pa.record_batch(batch.select("tenant_id", "event_id").columns)
+            rows &= self._ledger.find_new(EVENTS, ids)
+        return self._with_verdicts(batch, rows, pricer, now)
+
+    def of_merge(
+        self, before: EventBatch, after: EventBatch, marks: EventBatch, pricer: Pricer, now: float
+    ) -> EventBatch:
+        """Return the rows that a merge writes, priced and with their verdicts.
+
+        The first rows of `after` replace those of `before`, and keep their verdicts unless the
+        merge has shown which conversation they belong to. `marks` are the events that arrived.
+        """
+        if not self._max_entries or not diagnosable(after).any():
+            return after
+        nothing = EventBatch(after.types[len(before) :], {})
+        before = EventBatch.concat([before, nothing])
+        kept = {name: before.column(name, kind) for name, kind in _KEPT_BY_A_MERGE.items()}
+        after = after.with_columns(**kept)
+        if "message_marks" in marks and "history_digest" in after:
+            places = pc.index_in(after.column("history_digest"), marks.column("history_digest"))
+            after = after.with_columns(message_marks=marks.column("message_marks").take(places))
+        is_placed = before.has("session_id") | before.has("thread_id")
+        has_moved = after.has("history_digest") & ~is_placed
+        for name in ("session_id", "thread_id"):
+            has_moved |= after.has(name) & ~before.has(name)
+        rows = ~before.has("diagnosed_at") | (has_moved & ~before.has("history_digest"))
+        return self._with_verdicts(after, rows & diagnosable(after), pricer, now)
+
+    def confirm(self) -> None:
+        """Note that the calls which it last diagnosed are stored."""
+        self._is_ahead = False
+
+    def catch_up(self, now: float) -> None:
+        """Forget the calls of a commit that failed, so that their retry gets the same verdicts."""
+        if self._is_ahead:
+            self._diagnoser, self._is_ahead = self._replayed(now), False
+
+    def _with_verdicts(
+        self, batch: EventBatch, rows: Mask, pricer: Pricer, now: float
+    ) -> EventBatch:
+        places = np.flatnonzero(rows)
+        misses, stamps = {}, np.zeros(len(batch), np.int64)
+        if len(places):
+            calls = batch.select(*STORED_COLUMNS, "message_marks", "sequence").filter(rows)
+            order = time_order(calls, round(now * 1000))
+            self._is_ahead = True
+            self._diagnoser.rules = self.rules
+            found = self._diagnoser.diagnose(calls, order)
+            misses = {int(places[row]): miss for row, miss in found.items()}
+            first = max(self._stamp + 1, round(now * _MICROS))
+            self._stamp = first + len(places) - 1
+            stamps[places[order]] = np.arange(first, self._stamp + 1)
+        columns = {"diagnosed_at": to_column(stamps, rows)}
+        if misses or "cache_miss" in batch:
+            columns |= verdict_columns(misses, len(batch))
+        for name in columns.keys() & batch.columns.keys():
+            columns[name] = pc.if_else(rows, columns[name], batch.columns[name])
+        return pricer.with_waste(batch.with_columns(**columns, message_marks=pa.nulls(len(batch))))
+
+    def _replayed(self, now: float) -> Diagnoser:
+        diagnoser = Diagnoser(self.rules, self._max_entries)
+        since = self._oldest_to_replay(now) if self._max_entries else None
+        if since is not None:
+            columns = (*STORED_COLUMNS, "diagnosed_at")
+            rows = self._ledger.scan(EVENTS, EVERYTHING, f"diagnosed_at >= {since:d}", columns)
+            calls = event_batch(join_rows(rows))
+            stamps = calls.numbers("diagnosed_at")
+            self._stamp = int(stamps.max(initial=self._stamp))
+            order = np.argsort(stamps)[-self._max_entries :]
+            for part in calls.take(order).in_parts(10_000) if len(order) else ():
+                diagnoser.diagnose(part, np.arange(len(part)))
+        return diagnoser
+
+    def _oldest_to_replay(self, now: float) -> int | None:
+        """Return the stamp since which the ledger has as many calls as there is room for."""
+        query = Aggregation(
+            EVENTS,
+            EVERYTHING,
+            {"calls": Count(), "last": Largest("diagnosed_at")},
+            f"diagnosed_at > {round((now - REPLAYED_SECONDS) * _MICROS):d}",
+            {"second": f"diagnosed_at - diagnosed_at % {_MICROS}"},
+            largest_first=("last",),
+            limit=self._max_entries,
+        )
+        since, total = None, 0
+        for row in self._ledger.aggregate([query])[0]:
+            if total < self._max_entries:
+                since, total = row["second"], total + row["calls"]
+        return since
