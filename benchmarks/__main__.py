@@ -1,6 +1,7 @@
 import argparse
 
 from benchmarks import (
+    diagnosis,
     embedded,
     growth,
     hashing,
@@ -31,6 +32,7 @@ USUAL = {
     "embedded": embedded.measure,
     "isolation": isolation.measure,
     "metering": metering.measure,
+    "diagnosis": diagnosis.measure,
     "hashing": hashing.measure,
     "sessions": sessions.measure,
 }

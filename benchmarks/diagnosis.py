@@ -2,12 +2,13 @@
 
 import random
 from collections.abc import Callable, Iterator
+from itertools import islice
 from statistics import median
 
 from msgspec.structs import replace
 
 from benchmarks import servers, table
-from benchmarks.ingest import BATCH, take
+from benchmarks.ingest import BATCH
 from benchmarks.load import closed_loop
 from benchmarks.workload import inference_ends
 from gateway import InferenceEnd
@@ -48,7 +49,7 @@ def _rate(requests: list[bytes], variables: dict[str, str]) -> float:
 def _requests(events: Iterator[InferenceEnd]) -> Iterator[bytes]:
     pick = random.Random(0)
     messages = (to_message(replace(e, event_id=pick.randbytes(18).hex())) for e in events)
-    while batch := take(messages, BATCH):
+    while batch := list(islice(messages, BATCH)):
         yield pb.PublishRequest(events=batch).SerializeToString()
 
 

@@ -213,7 +213,7 @@ async def _start_core(
     store.watch(m.CACHE_THREADS, lambda: diagnosis.remembered)
     span_tree = SpanTree()
     max_reports = config.limits.matching_reports
-    merger = await asyncio.to_thread(CallMerger, ledger, diagnosis, span_tree, max_reports, clock())
+    merger = await asyncio.to_thread(CallMerger, ledger, span_tree, max_reports, clock(), diagnosis)
     committer = Committer(ledger, merger, pricer_of(config), observers, monitor)
     preparer = EventPreparer(lambda: committer.pricer, pseudonyms, clock)
     analytics = AnalyticsCommitter(ledger, installations.observe, monitor)

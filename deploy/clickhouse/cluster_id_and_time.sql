@@ -127,7 +127,8 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     correction_reason LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_at Nullable(Int64) CODEC(ZSTD),
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
-    INDEX arrivals received_at TYPE minmax GRANULARITY 64
+    INDEX arrivals received_at TYPE minmax GRANULARITY 64,
+    INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
 )
 ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{table}', '{replica}', precedence)
 PARTITION BY greatest(intDiv(timestamp, 86400000), 18262)

@@ -22,7 +22,7 @@ class Conversation:
 
     def __init__(self, *, is_named: bool = False) -> None:
         self.threads: list[Thread] = []
-        """The most recently used comes first."""
+        """The one with the latest call comes first."""
         self.is_named = is_named
         """Whether the sender says that the calls are one thread."""
         self.is_proven = is_named
@@ -94,12 +94,15 @@ class Conversation:
             thread.readable_at = call.answered
         thread.use(call)
         thread.is_established, thread.is_replaced = True, False
-        self.threads = [] if self.is_named else [t for t in self.threads if t is not thread]
+        if self.is_named:  # The others were side calls, unless this call has arrived late.
+            self.threads = [t for t in self.threads if t.last.end > call.end]
         self._add(thread)
         return carries_on, miss
 
     def _add(self, thread: Thread) -> None:
-        self.threads = [thread, *self.threads[: MAX_THREADS - 1]]
+        others = [other for other in self.threads if other is not thread]
+        others.insert(sum(other.last.end > thread.last.end for other in others), thread)
+        self.threads = others[:MAX_THREADS]
 
     def _count_doubt(self, call: Call) -> None:
         """Count a call that read what the one before it read, and is shorter than that one."""

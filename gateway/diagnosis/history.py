@@ -39,7 +39,7 @@ class History(NamedTuple):
     @classmethod
     def read(cls, digest: str, marks: bytes | None) -> Self:
         """Return the history that a call's two columns hold."""
-        return cls(*_DIGEST.unpack(bytes.fromhex(digest)), marks or b"")
+        return cls._make((*_DIGEST.unpack(bytes.fromhex(digest)), marks or b""))
 
     def is_extended_by(self, later: "History") -> bool:
         """Return whether the later call begins with all of these messages."""

@@ -22,13 +22,17 @@ class Kind(StrEnum):
     MERGE = "merge"
     """They were reports of calls that other entries report too."""
     REPRICE = "reprice"
+    DIAGNOSE = "diagnose"
     VOID = "void"
     VOID_IMPORT = "void_import"
     """They were voided, and their ids may be used again."""
 
 
+IS_REVISED = f"correction_kind IN ('{Kind.REPRICE}', '{Kind.DIAGNOSE}')"
+"""Selects the corrected entries that a changed copy has replaced, which holds the id."""
+
 HOLDS_ID = f"correction_kind IN ('{Kind.MERGE}', '{Kind.VOID}')"
-"""Selects the corrected entries whose ids stay taken. A repriced one's replacement holds its id."""
+"""Selects the corrected entries whose ids stay taken."""
 
 IS_MERGED_REPORT = f"correction_kind = '{Kind.MERGE}' AND merged_reports IS NULL"
 """Selects the reports, as they were sent, that are now part of a merged call."""

@@ -94,6 +94,11 @@ def event_rows(batch: EventBatch) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
 
+def event_ids(batch: EventBatch) -> pa.RecordBatch:
+    """Return the columns by which the ledger tells whether a batch's events are new."""
+    return pa.record_batch(batch.select("tenant_id", "event_id", "timestamp").columns)
+
+
 def event_batch(rows: pa.RecordBatch) -> EventBatch:
     """Return stored rows as a batch, with their amounts in nano-dollars as they were stored."""
     columns = {name: rows[name] for name in rows.schema.names if name in _EVENT_COLUMNS}

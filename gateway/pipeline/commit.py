@@ -4,8 +4,10 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from gateway.events import InferenceToken
-from gateway.events.batch import EventBatch, Mask
+from gateway.events.batch import EventBatch, Mask, to_column
 from gateway.events.receipt import Receipt
 from gateway.ledger import Ledger
 from gateway.pipeline.derived_ids import stored_under_seconds
@@ -76,9 +78,14 @@ class Committer:
         unmerged, merge = new.copy(), None
         if durable.any():
             stored = self._merger.store(batch.filter(durable), self.pricer, now)
-            new[durable], unmerged[durable], merge, merged_away = stored
+            new[durable], unmerged[durable], verdicts, merge, merged_away = stored
             if merged_away:
                 self._monitor.count_merges(merged_away)
+            if verdicts.columns:
+                places = to_column(np.cumsum(durable) - 1, durable)
+                batch = batch.with_columns(
+                    **{n: c.take(places) for n, c in verdicts.columns.items()}
+                )
         committed = batch.filter(unmerged)
         if merge:
             committed = EventBatch.concat([committed, merge.new_calls])

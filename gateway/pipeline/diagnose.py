@@ -1,5 +1,8 @@
 """The step that gives each new call its verdict on the prompt cache, just before it is stored."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,7 +13,7 @@ from gateway.diagnosis.rules import CacheRules
 from gateway.events.batch import EventBatch, Mask, to_column
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest
-from gateway.ledger.tables import EVENTS, event_batch, join_rows
+from gateway.ledger.tables import EVENTS, event_batch, event_ids, join_rows
 from gateway.pipeline.price import Pricer
 
 REPLAYED_SECONDS = 7 * 86_400
@@ -40,48 +43,56 @@ class Diagnosis:
         """How many threads and prefixes it holds."""
         return self._diagnoser.memory.weight
 
+    @contextmanager
+    def commit(self, now: float) -> Iterator[None]:
+        """Enclose the diagnosis and the storing of a batch.
+
+        If that fails, the next one forgets its calls, so that their retry gets the same verdicts.
+        """
+        if self._is_ahead:
+            self._diagnoser, self._is_ahead = self._replayed(now), False
+        yield
+        self._is_ahead = False
+
     def of_arrivals(self, batch: EventBatch, pricer: Pricer, now: float) -> EventBatch:
-        """Return a priced batch with the verdicts on its new calls. Call `confirm` once stored."""
+        """Return a priced batch with the verdicts on those of its calls that are new."""
         rows = diagnosable(batch)
         if not self._max_entries or not rows.any():
             return batch
         if "event_id" in batch:
-            ids = pa.record_batch(batch.select("tenant_id", "event_id").columns)
-            rows &= self._ledger.find_new(EVENTS, ids)
+            rows &= self._ledger.find_new(EVENTS, event_ids(batch))
         return self._with_verdicts(batch, rows, pricer, now)
 
     def of_merge(
-        self, before: EventBatch, after: EventBatch, marks: EventBatch, pricer: Pricer, now: float
-    ) -> EventBatch:
-        """Return the rows that a merge writes, priced and with their verdicts.
+        self,
+        before: EventBatch,
+        merged: EventBatch,
+        batch: EventBatch,
+        unmerged: Mask,
+        pricer: Pricer,
+        now: float,
+    ) -> tuple[EventBatch, EventBatch]:
+        """Return `merged` and `batch` with the verdicts on the rows that a merge writes.
 
-        The first rows of `after` replace those of `before`, and keep their verdicts unless the
-        merge has shown which conversation they belong to. `marks` are the events that arrived.
+        The first rows of `merged` replace those of `before`, and keep their verdicts unless the
+        merge has shown which conversation they belong to.
         """
-        if not self._max_entries or not diagnosable(after).any():
-            return after
-        nothing = EventBatch(after.types[len(before) :], {})
-        before = EventBatch.concat([before, nothing])
+        if not self._max_entries or not (diagnosable(merged).any() or diagnosable(batch).any()):
+            return merged, batch
+        before = EventBatch.concat([before, EventBatch(merged.types[len(before) :], {})])
         kept = {name: before.column(name, kind) for name, kind in _KEPT_BY_A_MERGE.items()}
-        after = after.with_columns(**kept)
-        if "message_marks" in marks and "history_digest" in after:
-            places = pc.index_in(after.column("history_digest"), marks.column("history_digest"))
-            after = after.with_columns(message_marks=marks.column("message_marks").take(places))
+        if "message_marks" in batch and "history_digest" in merged:
+            places = pc.index_in(merged.column("history_digest"), batch.column("history_digest"))
+            kept["message_marks"] = batch.column("message_marks").take(places)
         is_placed = before.has("session_id") | before.has("thread_id")
-        has_moved = after.has("history_digest") & ~is_placed
+        has_moved = merged.has("history_digest") & ~is_placed
         for name in ("session_id", "thread_id"):
-            has_moved |= after.has(name) & ~before.has(name)
-        rows = ~before.has("diagnosed_at") | (has_moved & ~before.has("history_digest"))
-        return self._with_verdicts(after, rows & diagnosable(after), pricer, now)
-
-    def confirm(self) -> None:
-        """Note that the calls which it last diagnosed are stored."""
-        self._is_ahead = False
-
-    def catch_up(self, now: float) -> None:
-        """Forget the calls of a commit that failed, so that their retry gets the same verdicts."""
-        if self._is_ahead:
-            self._diagnoser, self._is_ahead = self._replayed(now), False
+            has_moved |= merged.has(name) & ~before.has(name)
+        is_due = ~before.has("diagnosed_at") | (has_moved & ~before.has("history_digest"))
+        both = EventBatch.concat([merged.with_columns(**kept), batch])
+        rows = np.concatenate([is_due, unmerged]) & diagnosable(both)
+        both = self._with_verdicts(both, rows, pricer, now)
+        return both.slice(0, len(merged)), both.slice(len(merged), len(both))
 
     def _with_verdicts(
         self, batch: EventBatch, rows: Mask, pricer: Pricer, now: float

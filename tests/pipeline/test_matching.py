@@ -12,10 +12,12 @@ import pytest
 
 from gateway import InferenceEnd
 from gateway.client import Client, instrument
+from gateway.diagnosis.rules import CacheRules
 from gateway.errors import StorageError
 from gateway.ledger.embedded import EmbeddedLedger
 from gateway.ledger.query import EVERYTHING
 from gateway.ledger.tables import EVENTS, event_batch
+from gateway.pipeline.diagnose import Diagnosis
 from gateway.pipeline.matching import likeness, rules, window
 from gateway.pipeline.matching.merger import CallMerger
 from gateway.pipeline.matching.span_tree import SpanTree
@@ -397,7 +399,7 @@ def test_a_merged_call_has_every_stored_column_of_its_observations(tmp_path):
     bare = full.select("tenant_id", "timestamp", "response_id", "input_tokens", "output_tokens")
     bare = bare.with_columns(event_id=pa.array(["y"]), source=pa.array(["grpc"]))
     with closing(EmbeddedLedger(tmp_path)) as ledger:
-        merger = CallMerger(ledger, SpanTree(), 10, NOW)
+        merger = CallMerger(ledger, SpanTree(), 10, NOW, Diagnosis(ledger, CacheRules(), 0, NOW))
         for batch in full, bare:
             merger.store(batch, Pricer(), NOW)
         (row,) = (row for rows in ledger.scan(EVENTS, EVERYTHING) for row in rows.to_pylist())

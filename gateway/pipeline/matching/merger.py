@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from gateway.events.batch import EventBatch, Mask, to_column
 from gateway.ledger import Ledger
 from gateway.ledger.corrections import AlreadyEndedError, Correction, Kind
-from gateway.ledger.tables import EVENTS, event_batch, event_rows, join_rows
+from gateway.ledger.tables import EVENTS, event_batch, event_ids, event_rows, join_rows
+from gateway.pipeline.diagnose import Diagnosis
 from gateway.pipeline.matching.index import Changes
 from gateway.pipeline.matching.likeness import place_by_likeness
 from gateway.pipeline.matching.observation import (
@@ -30,6 +31,8 @@ from gateway.pipeline.matching.window import Key, load_window
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.revision import Revision
 
+_VERDICT = ("cache_miss", "cache_waste_nanos")
+
 
 class Merge(NamedTuple):
     """What a commit's merges did, for the observers."""
@@ -45,6 +48,8 @@ class Stored(NamedTuple):
     """The events that were no duplicates."""
     unmerged: Mask
     """Those of them that are rows of their own. The others went into `merge`."""
+    verdicts: EventBatch
+    """The cause and the waste of the cache misses among those."""
     merge: Merge | None = None
     merged_away: int = 0
     """How many fewer rows there are than there would be without merging."""
@@ -53,10 +58,13 @@ class Stored(NamedTuple):
 class CallMerger:
     """The step between pricing and the ledger. Only the commit thread may use it."""
 
-    def __init__(self, ledger: Ledger, spans: SpanTree, capacity: int, now: float) -> None:
+    def __init__(
+        self, ledger: Ledger, spans: SpanTree, capacity: int, now: float, diagnosis: Diagnosis
+    ) -> None:
         """Read the recent observations from the ledger."""
         self._ledger = ledger
         self._spans = spans
+        self._diagnosis = diagnosis
         self._window = load_window(ledger, spans, capacity, round(now * 1000))
         self._is_stale = False
         """Whether the window may differ from the ledger, and must be read again."""
@@ -67,13 +75,17 @@ class CallMerger:
         """Commit a priced batch. If it raises, the window is as it was."""
         is_observation = matchable(batch)
         if not is_observation.any():
-            new = self._ledger.append(EVENTS, event_rows(batch))
-            return Stored(new, new)
+            with self._diagnosis.commit(now):
+                batch = self._diagnosis.of_arrivals(batch, pricer, now)
+                new = self._ledger.append(EVENTS, event_rows(batch))
+            return Stored(new, new, batch.select(*_VERDICT))
         try:
-            return self._store(batch, is_observation, pricer, round(now * 1000))
+            with self._diagnosis.commit(now):
+                return self._store(batch, is_observation, pricer, round(now * 1000))
         except AlreadyEndedError:  # by another gateway
             self._is_stale = True
-            return self._store(batch, is_observation, pricer, round(now * 1000))
+            with self._diagnosis.commit(now):
+                return self._store(batch, is_observation, pricer, round(now * 1000))
 
     def follow(self, revision: Revision) -> None:
         """Take note of a void or a repricing, which the ledger has only just stored."""
@@ -95,14 +107,15 @@ class CallMerger:
     ) -> Stored:
         self._catch_up(now_millis)
         batch, arrived = self._read(batch, is_observation, now_millis)
-        rows = event_rows(batch)
         changes = self._match(arrived.values())
         try:
             if _has_merges(changes):
-                new = self._ledger.find_new(EVENTS, rows)
+                new = self._ledger.find_new(EVENTS, event_ids(batch))
                 changes = self._without_duplicates(changes, arrived, new)
             if _has_merges(changes):
-                return self._merge(changes, arrived, rows, new, pricer, now_millis)
+                return self._merge(changes, arrived, batch, new, pricer, now_millis)
+            batch = self._diagnosis.of_arrivals(batch, pricer, now_millis / 1000)
+            rows = event_rows(batch)
             new = self._ledger.append(EVENTS, rows)
         except BaseException:
             self._undo(changes)
@@ -118,7 +131,7 @@ class CallMerger:
             self._window.hold(arrived, self._ledger.with_entries(rows))
             self._window.note_arrivals(arrived.values())
         self._is_stale = False
-        return Stored(new, new)
+        return Stored(new, new, batch.select(*_VERDICT))
 
     def _catch_up(self, now_millis: int) -> None:
         """Read the window again if it lacks something that the ledger has, and forget old calls."""
@@ -212,7 +225,7 @@ class CallMerger:
         self,
         by_tenant: dict[str, Changes],
         arrived: dict[int, Observation],
-        rows: pa.RecordBatch,
+        batch: EventBatch,
         new: Mask,
         pricer: Pricer,
         now_millis: int,
@@ -222,6 +235,7 @@ class CallMerger:
         plan = _Plan()
         for changes in by_tenant.values():
             plan.add(changes)
+        rows = event_rows(batch)
         window.hold(arrived, rows)
         is_merged = np.zeros(len(new), bool)
         is_merged[[row for row, o in arrived.items() if o not in plan.unmerged]] = True
@@ -230,7 +244,11 @@ class CallMerger:
         calls = [*plan.replacements.values(), *plan.new_calls]
         events = pricer.price(merged_events(calls, now_millis))
         before = held_rows([call.stored for call in (*plan.replacements, *plan.gone)])
-        added = join_rows([event_rows(events), rows.filter(unmerged)])
+        earlier, replaced = event_batch(before), len(plan.replacements)
+        events, batch = self._diagnosis.of_merge(
+            earlier.slice(0, replaced), events, batch, unmerged, pricer, now_millis / 1000
+        )
+        added = join_rows([event_rows(events), event_rows(batch.filter(unmerged))])
         correction = Correction(f"merge-{uuid.uuid4()}", Kind.MERGE, now_millis)
         self._ledger.correct(correction, join_rows([before, rows.filter(is_merged)]), added)
 
@@ -246,11 +264,10 @@ class CallMerger:
             call.rows = None  # it may live on as a part of another
         self._is_stale = False
 
-        replaced = len(plan.replacements)
-        revision = Revision(event_batch(before), events.slice(0, replaced))
+        revision = Revision(earlier, events.slice(0, replaced))
         fewer = int(is_merged.sum()) + len(plan.gone) - len(plan.new_calls)
         merge = Merge(events.slice(replaced, len(events)), revision)
-        return Stored(new, unmerged, merge, max(0, fewer))
+        return Stored(new, unmerged, batch.select(*_VERDICT), merge, max(0, fewer))
 
 
 class _Plan:
