@@ -12,7 +12,7 @@ from google.protobuf.descriptor_pb2 import (
 HEAD = '''\
 """The event classes. `make generate` writes this file from the proto, so change that instead."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import msgspec
@@ -62,6 +62,8 @@ def _class_lines(message: DescriptorProto, summary: str, notes: Sequence[str]) -
 
 
 def _hint(field: FieldDescriptorProto) -> str:
+    if field.type == field.TYPE_MESSAGE:  # the entries of a map
+        return "Mapping[str, str]"
     hint = HINTS[field.type]
     return f"Sequence[{hint}]" if field.label == field.LABEL_REPEATED else hint
 

@@ -121,6 +121,8 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     preamble_share Nullable(Float32) CODEC(ZSTD),
     history_digest Nullable(String) CODEC(ZSTD),
     diagnosed_at Nullable(Int64) CODEC(ZSTD),
+    tags Nullable(String) CODEC(ZSTD),
+    tags_left_out Nullable(String) CODEC(ZSTD),
     correction_id Nullable(String) CODEC(ZSTD),
     correction_kind LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_by LowCardinality(Nullable(String)) CODEC(ZSTD),

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gateway.events.classes import GolemEvent
 from gateway.events.schema import ALL_TYPES, FIELDS, EventType
+from gateway.events.tags import Packed, as_tags, pack, unpack
 
 Column: TypeAlias = pa.Array
 Mask: TypeAlias = NDArray[np.bool_]
@@ -75,19 +76,20 @@ class EventBatch:
             names = {name for kind in kinds for name in kind.__struct_fields__}
             by_field = ((name, tuple([getattr(e, name, None) for e in events])) for name in names)
         absent = (None,) * len(events)
-        columns = {
-            name: pa.array(values, ARROW_TYPE[FIELDS[name].kind])
-            for name, values in by_field
-            if values[0] is not None or values != absent
-        }
+        used = {name: v for name, v in by_field if v[0] is not None or v != absent}
+        columns = packed_tags(used.pop("tags")) if "tags" in used else {}
+        columns |= {name: pa.array(v, ARROW_TYPE[FIELDS[name].kind]) for name, v in used.items()}
         return cls(np.array([TYPE_CODE[kind] for kind in classes], np.uint8), columns)
 
     @classmethod
     def from_rows(cls, kinds: Sequence[EventType], rows: Sequence[Mapping[str, object]]) -> Self:
         """Build a batch from each event's type and fields, without making an object of it."""
-        names = sorted(set[str]().union(*rows))
+        used = set[str]().union(*rows)
+        names = sorted(used - {"tags"})
         struct = pa.struct([(name, ARROW_TYPE[FIELDS[name].kind]) for name in names])
         columns = dict(zip(names, pa.array(rows, struct).flatten(), strict=True))
+        if "tags" in used:
+            columns |= packed_tags([row.get("tags") for row in rows])
         return cls(np.array([TYPE_CODE[kind] for kind in kinds], np.uint8), columns)
 
     @classmethod
@@ -109,6 +111,8 @@ class EventBatch:
     def to_rows(self) -> Iterator[tuple[EventType, dict[str, Any]]]:
         """Yield each row's event type, and those fields of that type that it has."""
         values = {name: c.to_pylist() for name, c in self.columns.items() if name in FIELDS}
+        if "tags" in values:
+            values["tags"] = [text and unpack(text) for text in values["tags"]]
         classes = [ALL_TYPES[code] for code in self.types.tolist()]
         used = {
             kind: [(name, values[name]) for name in kind.__struct_fields__ if name in values]
@@ -233,6 +237,18 @@ class EventBatch:
             known = _Encoding(column, encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
             self._encodings[name] = known
         return known
+
+
+def packed_tags(rows: Sequence[object]) -> dict[str, Column]:
+    """Return the columns `tags` and `tags_left_out`, given each event's tags as they were sent."""
+    known: dict[tuple[tuple[str, str], ...], Packed] = {}
+    packed = []
+    for tags in map(as_tags, rows):
+        if (key := tuple(tags.items())) not in known:
+            known[key] = pack(tags)
+        packed.append(known[key])
+    texts, notes = (pa.array(column, pa.string()) for column in zip(*packed, strict=True))
+    return {"tags": texts, "tags_left_out": notes}
 
 
 def renumber(codes: Numbers, limit: int) -> tuple[list[int], Numbers]:

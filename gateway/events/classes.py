@@ -1,6 +1,6 @@
 """The event classes. `make generate` writes this file from the proto, so change that instead."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import msgspec
@@ -35,6 +35,9 @@ class GolemEvent(msgspec.Struct, kw_only=True, frozen=True, omit_defaults=True, 
             user_id.
         thread_id: One line of calls that extend one prompt, such as a main agent or a sub-agent,
             within its session.
+        tags: The sender's own dimensions, such as team or environment: up to 16, with names of up
+            to 64 bytes and values of up to 256. A tag past a limit is left out, and the event still
+            counts.
     """
 
     event_id: str | None = None
@@ -52,6 +55,7 @@ class GolemEvent(msgspec.Struct, kw_only=True, frozen=True, omit_defaults=True, 
     user_id: str | None = None
     session_id: str | None = None
     thread_id: str | None = None
+    tags: Mapping[str, str] | None = None
 
 
 class InferenceStart(GolemEvent, kw_only=True, frozen=True):

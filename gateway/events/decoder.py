@@ -22,6 +22,7 @@ from gateway.events.batch import ARROW_TYPE, TYPE_CODE, Column, EventBatch, pres
 from gateway.events.classes import GolemEvent
 from gateway.events.protobuf import from_message
 from gateway.events.schema import ONEOF_NAME
+from gateway.events.tag_columns import from_entries
 from gateway.events.types import Unreadable
 from gateway.proto import telemetry_pb2 as pb
 
@@ -98,10 +99,10 @@ class BatchDecoder:
                 if not used <= self._in_use:
                     self._know(self._in_use | used)
                     checked = self._rewritten(joined)
+            batch = _to_batch(self._handler.list_to_record_batch([checked]).column("events").values)
         except DecodeError:
             return EventBatch.from_events([_decode_one(message) for message in _split(joined)])
-        events = self._handler.list_to_record_batch([checked]).column("events").values
-        return _explain_bare_events(_to_batch(events), joined)
+        return _explain_bare_events(batch, joined)
 
     def _know(self, fields: set[wire_schemas.FieldName]) -> None:
         self._in_use = fields
@@ -131,6 +132,8 @@ def _to_batch(events: pa.StructArray) -> EventBatch:
     """Return the events with each payload's fields beside those of the envelope."""
     types = np.full(len(events), TYPE_CODE[Unreadable], np.uint8)
     columns = _filled_columns(events)
+    if "tags" in columns:
+        columns |= from_entries(columns.pop("tags"))
     for name in [name for name in columns if name in _PAYLOAD_CODES]:
         payloads = columns.pop(name)
         types[present(payloads)] = _PAYLOAD_CODES[name]
@@ -164,8 +167,8 @@ def _filled_columns(messages: pa.StructArray) -> dict[str, Column]:
 
 
 def _null_if_empty(column: Column) -> Column:
-    """Return the column without empty lists, which protobuf cannot tell from absent ones."""
-    if not isinstance(column, pa.ListArray):
+    """Return the column without empty lists of texts, which in protobuf stand for absent ones."""
+    if not isinstance(column, pa.ListArray) or column.type.value_type != pa.string():
         return column
     lists = pc.if_else(pc.equal(pc.list_value_length(column), 0), None, column)
     return lists.cast(ARROW_TYPE[list])

@@ -29,6 +29,7 @@ class Values(NamedTuple):
 NAME = Values(str, "few_texts")
 ID = Values(str, "text")
 TEXTS = Values(list, "text")
+TAGS = Values(dict, "text")  # in a batch too, as `tags.pack` writes them
 FLAG = Values(bool, "bool")
 INTEGER = Values(int, "int64")
 TOKENS = Values(int, "int64", Range(0, 10**10))
@@ -199,6 +200,8 @@ TABLE = (
     Field("message_hashes", TEXTS, is_stored=False),
     Field("history_digest", ID, is_exported=False),
     Field("diagnosed_at", INTEGER, is_exported=False),
+    Field("tags", TAGS),
+    Field("tags_left_out", ID),
 )
 
 DIMENSIONS = {field.dimension: field for field in TABLE if field.dimension}

@@ -13,6 +13,7 @@ from gateway.errors import BadRequestError
 from gateway.events.classes import GolemEvent, OtherEvent
 from gateway.events.fields import PERSONAL_IDS
 from gateway.events.schema import TYPE_BY_NAME
+from gateway.events.tags import as_tags
 from gateway.events.timestamps import parse_timestamp
 from gateway.events.types import Lagged, Unreadable
 
@@ -166,6 +167,8 @@ def _convert(members: dict[str, Any], cls: type[GolemEvent]) -> GolemEvent:
     for name in PERSONAL_IDS:
         if name in members and not isinstance(members[name], str):
             members[name] = str(members[name]) if type(members[name]) is int else None
+    if "tags" in members:
+        members["tags"] = as_tags(members["tags"]) or None
     if "message_hashes" in members:
         members["message_hashes"] = _as_texts(members["message_hashes"])
     try:

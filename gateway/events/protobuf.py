@@ -33,6 +33,8 @@ def to_message(event: GolemEvent) -> pb.GolemEvent:
 def from_message(message: pb.GolemEvent) -> GolemEvent:
     """Convert a protobuf message to an event. One with no known payload becomes an OtherEvent."""
     values = {field.name: value for field, value in message.ListFields()}
+    if "tags" in values:
+        values["tags"] = dict(sorted(message.tags.items()))
     oneof = message.WhichOneof("payload")
     if oneof is None:
         return OtherEvent(**values)

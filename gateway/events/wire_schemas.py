@@ -52,7 +52,10 @@ def narrow(in_use: Container[FieldName], *, for_ptars: bool) -> FileDescriptor:
 
 
 def _copy(is_kept: Callable[[FieldName], bool]) -> FileDescriptorProto:
-    """Return the schema's messages in edition 2023, where an optional field needs no oneof."""
+    """Return the schema's messages in edition 2023, where an optional field needs no oneof.
+
+    The map of tags becomes a list of serialised entries, which is much quicker to read.
+    """
     original = FileDescriptorProto.FromString(pb.DESCRIPTOR.serialized_pb)
     file = FileDescriptorProto(
         name=original.name, package=original.package, syntax="editions", edition=EDITION_2023
@@ -63,6 +66,8 @@ def _copy(is_kept: Callable[[FieldName], bool]) -> FileDescriptorProto:
             if field.proto3_optional:
                 field.ClearField("proto3_optional")
                 field.ClearField("oneof_index")
+            if field.type_name.endswith(".TagsEntry"):
+                _read_as_bytes(field)
             if is_kept((message.name, field.name)):
                 copy.field.append(field)
         if any(field.HasField("oneof_index") for field in copy.field):

@@ -75,7 +75,14 @@ class Lagged(_message.Message):
     def __init__(self, skipped: _Optional[int] = ..., restarted: _Optional[bool] = ...) -> None: ...
 
 class GolemEvent(_message.Message):
-    __slots__ = ("event_id", "timestamp", "tenant_id", "golem_id", "tick", "sequence", "request_id", "strategy_id", "subsystem", "feature_id", "traceparent", "import_id", "user_id", "session_id", "thread_id", "inference_start", "inference_token", "inference_end", "cache_hit", "provider_fallback", "inference_error", "cache_stats", "cache_invalidation", "compaction_triggered", "other_event")
+    __slots__ = ("event_id", "timestamp", "tenant_id", "golem_id", "tick", "sequence", "request_id", "strategy_id", "subsystem", "feature_id", "traceparent", "import_id", "user_id", "session_id", "thread_id", "tags", "inference_start", "inference_token", "inference_end", "cache_hit", "provider_fallback", "inference_error", "cache_stats", "cache_invalidation", "compaction_triggered", "other_event")
+    class TagsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     EVENT_ID_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_FIELD_NUMBER: _ClassVar[int]
     TENANT_ID_FIELD_NUMBER: _ClassVar[int]
@@ -91,6 +98,7 @@ class GolemEvent(_message.Message):
     USER_ID_FIELD_NUMBER: _ClassVar[int]
     SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     THREAD_ID_FIELD_NUMBER: _ClassVar[int]
+    TAGS_FIELD_NUMBER: _ClassVar[int]
     INFERENCE_START_FIELD_NUMBER: _ClassVar[int]
     INFERENCE_TOKEN_FIELD_NUMBER: _ClassVar[int]
     INFERENCE_END_FIELD_NUMBER: _ClassVar[int]
@@ -116,6 +124,7 @@ class GolemEvent(_message.Message):
     user_id: str
     session_id: str
     thread_id: str
+    tags: _containers.ScalarMap[str, str]
     inference_start: InferenceStart
     inference_token: InferenceToken
     inference_end: InferenceEnd
@@ -126,7 +135,7 @@ class GolemEvent(_message.Message):
     cache_invalidation: CacheInvalidation
     compaction_triggered: CompactionTriggered
     other_event: OtherEvent
-    def __init__(self, event_id: _Optional[str] = ..., timestamp: _Optional[int] = ..., tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., tick: _Optional[int] = ..., sequence: _Optional[int] = ..., request_id: _Optional[str] = ..., strategy_id: _Optional[str] = ..., subsystem: _Optional[str] = ..., feature_id: _Optional[str] = ..., traceparent: _Optional[str] = ..., import_id: _Optional[str] = ..., user_id: _Optional[str] = ..., session_id: _Optional[str] = ..., thread_id: _Optional[str] = ..., inference_start: _Optional[_Union[InferenceStart, _Mapping]] = ..., inference_token: _Optional[_Union[InferenceToken, _Mapping]] = ..., inference_end: _Optional[_Union[InferenceEnd, _Mapping]] = ..., cache_hit: _Optional[_Union[CacheHit, _Mapping]] = ..., provider_fallback: _Optional[_Union[ProviderFallback, _Mapping]] = ..., inference_error: _Optional[_Union[InferenceError, _Mapping]] = ..., cache_stats: _Optional[_Union[CacheStats, _Mapping]] = ..., cache_invalidation: _Optional[_Union[CacheInvalidation, _Mapping]] = ..., compaction_triggered: _Optional[_Union[CompactionTriggered, _Mapping]] = ..., other_event: _Optional[_Union[OtherEvent, _Mapping]] = ...) -> None: ...
+    def __init__(self, event_id: _Optional[str] = ..., timestamp: _Optional[int] = ..., tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., tick: _Optional[int] = ..., sequence: _Optional[int] = ..., request_id: _Optional[str] = ..., strategy_id: _Optional[str] = ..., subsystem: _Optional[str] = ..., feature_id: _Optional[str] = ..., traceparent: _Optional[str] = ..., import_id: _Optional[str] = ..., user_id: _Optional[str] = ..., session_id: _Optional[str] = ..., thread_id: _Optional[str] = ..., tags: _Optional[_Mapping[str, str]] = ..., inference_start: _Optional[_Union[InferenceStart, _Mapping]] = ..., inference_token: _Optional[_Union[InferenceToken, _Mapping]] = ..., inference_end: _Optional[_Union[InferenceEnd, _Mapping]] = ..., cache_hit: _Optional[_Union[CacheHit, _Mapping]] = ..., provider_fallback: _Optional[_Union[ProviderFallback, _Mapping]] = ..., inference_error: _Optional[_Union[InferenceError, _Mapping]] = ..., cache_stats: _Optional[_Union[CacheStats, _Mapping]] = ..., cache_invalidation: _Optional[_Union[CacheInvalidation, _Mapping]] = ..., compaction_triggered: _Optional[_Union[CompactionTriggered, _Mapping]] = ..., other_event: _Optional[_Union[OtherEvent, _Mapping]] = ...) -> None: ...
 
 class InferenceStart(_message.Message):
     __slots__ = ("model", "tier", "estimated_input_tokens", "pipeline_profile")

@@ -14,6 +14,7 @@ from pyarrow import csv, parquet
 
 from gateway.errors import BadRequestError
 from gateway.events.fields import TABLE
+from gateway.events.tags import unpack
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Scope
 from gateway.ledger.tables import ALL_TABLES
@@ -34,6 +35,7 @@ _LATER_COLUMNS = _NAMES[_NAMES.index("thread_id") :]
 """The columns since 0.2.0, which go last in every table so that earlier ones keep their places."""
 _TIMES = ("timestamp", "corrected_at")
 _USD = pa.decimal128(28, 9)
+_TAGS = pa.map_(pa.string(), pa.string())
 _NANO = pa.scalar(Decimal("1e-9"))
 # Text with apostrophes before a formula gets one more, so that `send` can always take one off.
 _FORMULA = r"^('*(?:\s*[-=+@]|[\t\r\n]))"
@@ -91,6 +93,10 @@ def _to_export_columns(rows: pa.RecordBatch) -> pa.RecordBatch:
             columns[name.replace("_nanos", "_usd")] = usd
         elif name in _TIMES:
             columns[name] = column.cast(pa.timestamp("ms", "UTC"))
+        elif name == "tags":
+            encoded = pc.dictionary_encode(column)
+            maps = pa.array(map(unpack, encoded.dictionary.to_pylist()), _TAGS)
+            columns[name] = maps.take(encoded.indices)
         else:
             columns[name] = column
     if "naive_cost_usd" in columns:
@@ -131,6 +137,9 @@ def as_records(stored: pa.RecordBatch) -> list[dict[str, Any]]:
 def _csv_column(column: pa.Array) -> pa.Array:
     if column.type == pa.string():
         return pc.replace_substring_regex(column, _FORMULA, r"'\1")
+    if column.type == _TAGS:
+        maps = column.to_pylist()
+        return pa.array([m and msgspec.json.encode(dict(m)).decode() for m in maps], pa.string())
     if column.type == _USD:
         # A decimal zero is written 0E-9. An amount has 15 digits at most, which a double keeps.
         return column.cast(pa.string()).cast(pa.float64())
@@ -139,7 +148,8 @@ def _csv_column(column: pa.Array) -> pa.Array:
 
 def _records(rows: pa.RecordBatch) -> list[dict[str, Any]]:
     used = rows.select([n for n in rows.schema.names if rows[n].null_count < rows.num_rows])
-    return [{name: v for name, v in row.items() if v is not None} for row in used.to_pylist()]
+    records = used.to_pylist(maps_as_pydicts="strict")
+    return [{name: v for name, v in row.items() if v is not None} for row in records]
 
 
 class _DrainableSink(io.RawIOBase):

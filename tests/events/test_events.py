@@ -27,11 +27,12 @@ def decode(*messages):
 @pytest.mark.parametrize("cls", KNOWN_TYPES)
 def test_the_proto_and_the_class_have_the_same_optional_fields(cls):
     envelope = pb.GolemEvent.DESCRIPTOR
-    fields = [f for f in envelope.fields if f.message_type is None]
+    fields = [f for f in envelope.fields if f.message_type is None or f.name == "tags"]
     assert tuple(f.name for f in fields) == ENVELOPE
     fields += envelope.fields_by_name[ONEOF_NAME[cls]].message_type.fields
     kinds = {1: float, 3: int, 8: bool, 9: str}
-    assert {f.name: list if f.is_repeated else kinds[f.type] for f in fields} == {
+    repeated = {9: list, 11: dict}
+    assert {f.name: (repeated if f.is_repeated else kinds)[f.type] for f in fields} == {
         name: FIELDS[name].kind for name in cls.__struct_fields__
     }
     assert all(f.has_presence or f.is_repeated for f in fields)

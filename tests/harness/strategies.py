@@ -18,6 +18,8 @@ _CHOICES = {
     "fallback_provider": ["east"],
 }
 _TEXTS = st.lists(st.text(max_size=4), min_size=1, max_size=3)
+_TAGS = st.dictionaries(st.sampled_from("ab=é"), st.text("xy,", min_size=1), min_size=1)
+_TAGS = _TAGS.map(lambda tags: dict(sorted(tags.items())))
 
 
 def _valid(name):
@@ -33,13 +35,15 @@ def _valid(name):
         return st.booleans()
     if kind is list:
         return _TEXTS
+    if kind is dict:
+        return _TAGS
     return st.sampled_from(_CHOICES[name]) if name in _CHOICES else st.text(max_size=8)
 
 
 def _any(name):
     whole = st.integers(-(2**63), 2**63 - 1)
     kinds = {int: whole, float: st.floats(), bool: st.booleans(), str: st.text(), list: _TEXTS}
-    return kinds[FIELDS[name].kind]
+    return (kinds | {dict: _TAGS})[FIELDS[name].kind]
 
 
 def _events(values):

@@ -1,6 +1,7 @@
 """The ledger's rows of recent calls, held in memory so that a merge needs no query."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 import msgspec
 import numpy as np
@@ -8,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway.events import InferenceEnd, InferenceError
-from gateway.events.batch import TYPE_CODE, Column, EventBatch, Mask, Numbers, to_column
+from gateway.events.batch import TYPE_CODE, Column, EventBatch, Mask, Numbers, to_column, to_mask
+from gateway.events.tags import pack, unpack
 from gateway.ledger.tables import event_batch, join_rows
 from gateway.pipeline.matching.observation import Call, Observation
 from gateway.pipeline.price import as_sent
@@ -55,7 +57,7 @@ def held_rows(holders: Sequence[Holder]) -> pa.RecordBatch:
 def merged_events(calls: Sequence[Call], now_millis: int) -> EventBatch:
     """Return an unpriced event for each call, with the best value of every column.
 
-    Apart from the usage and the time, that is the value of the best observation that has one.
+    Apart from the usage, tags and time, that is the value of the best observation that has one.
     """
     if not calls:
         return EventBatch.from_events([])
@@ -64,6 +66,8 @@ def merged_events(calls: Sequence[Call], now_millis: int) -> EventBatch:
     ranked = _Ranked(sent, sizes)
     has_ended = ranked.any(ranked.events.is_type(InferenceEnd))
     columns = ranked.best_values() | _usage(ranked)
+    if "tags" in columns:
+        columns |= _tags(ranked, columns)
     for name in _ONLY_OF_FAILURES & columns.keys():
         columns[name] = pc.if_else(has_ended, None, columns[name])
     types = np.where(has_ended, TYPE_CODE[InferenceEnd], TYPE_CODE[InferenceError])
@@ -118,6 +122,25 @@ class _Ranked:
             name: self.first(name, events.has(name)) if column.null_count else column.take(firsts)
             for name, column in events.columns.items()
         }
+
+
+def _tags(ranked: _Ranked, best: dict[str, Column]) -> dict[str, Column]:
+    """Return all the tags of each call's observations. The best of them wins a name."""
+    texts, calls = ranked.events.column("tags"), to_column(ranked.call)
+    differs = ranked.any(to_mask(pc.not_equal(texts, best["tags"].take(calls))))
+    if not differs.any():
+        return {}
+    layers = texts.to_pylist()
+    ends = np.append(ranked.firsts[1:], len(layers))
+    spans = zip(ranked.firsts[differs].tolist(), ends[differs].tolist(), strict=True)
+    unite = cache(lambda *texts: pack(*map(unpack, texts)))
+    packed = [unite(*layers[first:end]) for first, end in spans]
+    united, notes = (pa.array(column, pa.string()) for column in zip(*packed, strict=True))
+    notes = pc.replace_with_mask(pa.nulls(len(differs), pa.string()), differs, notes)
+    return {
+        "tags": pc.replace_with_mask(best["tags"], differs, united),
+        "tags_left_out": pc.coalesce(best.get("tags_left_out", notes), notes),
+    }
 
 
 def _usage(ranked: _Ranked) -> dict[str, Column]:
