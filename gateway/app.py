@@ -54,6 +54,7 @@ from gateway.pipeline.prepare import EventPreparer
 from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source
+from gateway.prices import PriceBook
 from gateway.proxy.hashing import PromptHasher
 from gateway.proxy.recorder import Recorder
 from gateway.proxy.routes import Proxy
@@ -310,6 +311,10 @@ def _endpoints(
     )
     subscribers = subscriptions.Subscriptions(core.fabric, grpc_port.stalled_seconds)
     runner = reports.ReportRunner()
+
+    def price_book() -> PriceBook:
+        return core.committer.pricer.book  # A reload replaces the pricer.
+
     stack.push_async_callback(asyncio.to_thread, runner.close)
     routes = [
         *proxy.routes(),
@@ -322,7 +327,9 @@ def _endpoints(
         *budgets.routes(core.enforcer, core.free_models),
         *corrections.routes(core.corrector, ledger, runner, clock),
         *export.routes(ledger, core.pseudonyms, clock),
-        *reports.routes(ledger, runner, core.pseudonyms, core.monitor.rejections, clock),
+        *reports.routes(
+            ledger, runner, core.pseudonyms, core.monitor.rejections, price_book, clock
+        ),
         *health.routes(PrometheusExporter(core.metrics), pipeline, core.problem),
         *page.routes(),
     ]

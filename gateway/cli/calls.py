@@ -8,12 +8,11 @@ from typer import Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway.cli.filters import Filters, with_filters
 from gateway.cli.options import HttpTarget, KeyOption
-from gateway.events.fields import PERSONAL_IDS
 from gateway.events.timestamps import parse_rfc3339
 from gateway.reports.periods import local_time, parse_zone
 from gateway.tools.table import aligned, usd
 
-_NAMES = ("model", "tenant_id", "golem_id", *PERSONAL_IDS, "event_id")
+_NAMES = ("model", "tenant_id", "golem_id", "user_id", "session_id", "event_id", "cache_miss")
 _DOUBTS = {"unpriced": "unpriced", "partial": "partly priced"}
 
 
@@ -23,7 +22,9 @@ def calls(
     status: Annotated[
         Literal["ok", "error", "cache_hit"] | None, Option(help="[default: all]")
     ] = None,
-    order: Annotated[Literal["time", "cost", "latency"], Option(help="Largest first.")] = "time",
+    order: Annotated[
+        Literal["time", "cost", "latency", "waste"], Option(help="Largest first.")
+    ] = "time",
     limit: Annotated[int, Option(min=1, max=1000, help="How many to show.")] = 20,
     cursor: Annotated[str | None, Option(help="Go on from where a list ended.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print every field, as JSON.")] = False,
@@ -55,9 +56,10 @@ def calls(
 def _table(found: list[dict[str, Any]], tz: str) -> list[str]:
     names = [name for name in _NAMES if any(call.get(name) for call in found)]
     texts = (f"time ({tz})", "status", *(name.removesuffix("_id") for name in names))
+    has_misses = "cache_miss" in names
     rows = [
         (
-            local_time(parse_rfc3339(call["timestamp"]), parse_zone(tz)).isoformat(" ")[:19],
+            time_of(call, tz),
             " ".join(
                 filter(
                     None,
@@ -74,7 +76,21 @@ def _table(found: list[dict[str, Any]], tz: str) -> list[str]:
                 for n in ("input_tokens", "output_tokens", "latency_ms")
             ),
             usd(call["cost_usd"]) if "cost_usd" in call else "-",
+            *([waste_of(call) or "-"] if has_misses else []),
         )
         for call in found
     ]
-    return aligned([(*texts, "input", "output", "ms", "cost"), *rows], len(texts))
+    header = (*texts, "input", "output", "ms", "cost", *(["waste"] if has_misses else []))
+    return aligned([header, *rows], len(texts))
+
+
+def time_of(call: dict[str, Any], tz: str) -> str:
+    """Return a call's local time, to the second."""
+    return local_time(parse_rfc3339(call["timestamp"]), parse_zone(tz)).isoformat(" ")[:19]
+
+
+def waste_of(call: dict[str, Any]) -> str:
+    """Return what a call's cache miss cost, or an empty text if it had none."""
+    if "cache_waste_usd" in call:
+        return usd(call["cache_waste_usd"])
+    return "unpriced" if "cache_miss" in call else ""

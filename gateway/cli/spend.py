@@ -9,10 +9,11 @@ import msgspec
 from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
-from gateway._support.text import printable
+from gateway._support.text import counted, printable
 from gateway.cli.filters import Filters, with_filters
 from gateway.cli.options import HttpTarget, KeyOption
 from gateway.errors import BadRequestError
+from gateway.reports.cache_types import CacheReport
 from gateway.reports.filters import COLUMNS
 from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.spend_types import Figures, GroupBy, SpendReport, flatten
@@ -70,10 +71,10 @@ def spend(
         print(json.dumps(json.loads(body), indent=2))
     else:
         report = msgspec.json.decode(body, type=SpendReport)
-        print(_heading(report, filters), _table(report, groupings), sep="\n\n")
+        print(heading(report, filters), _table(report, groupings), sep="\n\n")
 
 
-def _heading(report: SpendReport, filters: Filters) -> str:
+def heading(report: SpendReport | CacheReport, filters: Filters) -> str:
     """Say which calls the table covers, so that a part is not taken for the whole."""
     tz = filters.get("tz", "UTC")
     start, end = (
@@ -116,6 +117,14 @@ def _table(report: SpendReport, groupings: list[str]) -> str:
         f"\nHit rates: prefix cache {report.prompt_cache_hit_rate:.1%}, "
         f"semantic {report.semantic_cache_hit_rate:.1%}, hash {report.hash_cache_hit_rate:.1%}",
     ]
+    if report.cache_misses:
+        unpriced = report.unpriced_cache_misses
+        lines.append(
+            f"Cache waste: {counted(report.cache_misses, 'miss', 'misses')}"
+            + (f", {usd(report.cache_waste_usdc)}" if unpriced < report.cache_misses else "")
+            + (f", {unpriced:,} of the misses unpriced" if unpriced else "")
+            + "; `bardo-gateway cache` says why"
+        )
     if report.estimated_requests:
         lines.append(
             f"Estimated: {report.estimated_requests:,} of the requests, {usd(report.estimated_spend_usdc)}"

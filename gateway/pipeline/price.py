@@ -41,6 +41,11 @@ class Pricer:
         self._book = book or PriceBook()
 
     @property
+    def book(self) -> PriceBook:
+        """The rates in use."""
+        return self._book
+
+    @property
     def list_date(self) -> date:
         """The date of the price list in use."""
         return self._book.price_list.checked_on

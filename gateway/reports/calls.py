@@ -5,6 +5,7 @@ import math
 from typing import Annotated, Any, Literal
 
 import msgspec
+import pyarrow as pa
 from msgspec import Meta
 
 from gateway.errors import BadRequestError
@@ -17,7 +18,12 @@ from gateway.reports.scope import scope_of
 
 _TYPES = {"ok": "InferenceEnd", "error": "InferenceError", "cache_hit": "CacheHit"}
 _STATUSES = {kind: status for status, kind in _TYPES.items()}
-_ORDERS = {"time": "timestamp", "cost": "cost_nanos", "latency": "latency_ms"}
+_ORDERS = {
+    "time": "timestamp",
+    "cost": "cost_nanos",
+    "latency": "latency_ms",
+    "waste": "cache_waste_nanos",
+}
 _Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 _Cursor = tuple[str, _Int64 | float | None, _Int64 | Annotated[bytes, Meta(max_length=16)]]
 
@@ -26,9 +32,9 @@ class CallsQuery(FilteredQuery, kw_only=True, frozen=True):
     """The parameters of the list of calls."""
 
     status: Literal["ok", "error", "cache_hit"] | None = None
-    order: Annotated[Literal["time", "cost", "latency"], Meta(description="Largest first.")] = (
-        "time"
-    )
+    order: Annotated[
+        Literal["time", "cost", "latency", "waste"], Meta(description="Largest first.")
+    ] = "time"
     limit: Annotated[int, Meta(ge=1, le=1000)] = 50
     cursor: Annotated[str | None, Meta(description="The `next_cursor` of the page before.")] = None
 
@@ -52,8 +58,13 @@ def list_calls(ledger: Ledger, query: CallsQuery, now: float) -> CallsPage:
         (last,) = rows.slice(query.limit - 1, 1).to_pylist()
         place = msgspec.msgpack.encode((query.order, last.get(column), last[ENTRY]))
         cursor = base64.urlsafe_b64encode(place).decode().rstrip("=")
-    calls = as_records(with_every_column(rows.slice(0, query.limit)))
-    return CallsPage([{"status": _STATUSES[call["type"]], **call} for call in calls], cursor)
+    return CallsPage(as_calls(rows.slice(0, query.limit)), cursor)
+
+
+def as_calls(rows: pa.RecordBatch) -> list[dict[str, Any]]:
+    """Return stored calls, errors and cache hits as a page has them."""
+    calls = as_records(with_every_column(rows))
+    return [{"status": _STATUSES[call["type"]], **call} for call in calls]
 
 
 def _position(query: CallsQuery) -> Position | None:

@@ -1,13 +1,15 @@
 """The figures that every row of the spend report has, and the remainder of a list of rows."""
 
 from collections.abc import Callable, Iterable, Mapping
+from math import inf
 from typing import Any, NamedTuple
 
 from gateway.events.money import to_usd
-from gateway.ledger.query import Measure, Row, Sum
+from gateway.ledger.query import Count, Measure, Row, Sum
 
 CALLS = "coalesce(request_count, 1)"  # a row may total many calls, or an unknown number of them
 AT_LEAST_ONE = f"greatest({CALLS}, 1)"
+IS_MISS = "cache_miss != 'compacted'"  # null for a call without a verdict
 
 
 class _Figure(NamedTuple):
@@ -32,6 +34,21 @@ _FIGURES = {
         lambda row: to_usd(row["naive"]), {"naive": Sum("naive_cost_nanos")}
     ),
     "saved_usdc": _Figure(lambda row: to_usd(row["naive"] - row["spend"])),
+    "cache_read_tokens": _Figure(
+        lambda row: row["cache_read"], {"cache_read": Sum("cache_read_tokens")}
+    ),
+    "prompt_cache_hit_rate": _Figure(
+        lambda row: row["cache_read"] / (row["input_with_reads_known"] or inf),
+        {"input_with_reads_known": Sum("input_tokens", "cache_read_tokens IS NOT NULL")},
+    ),
+    "cache_waste_usdc": _Figure(
+        lambda row: to_usd(row["waste"]), {"waste": Sum("cache_waste_nanos")}
+    ),
+    "cache_misses": _Figure(lambda row: row["misses"], {"misses": Count(IS_MISS)}),
+    "unpriced_cache_misses": _Figure(
+        lambda row: row["unpriced_misses"],
+        {"unpriced_misses": Count(f"{IS_MISS} AND cache_waste_nanos IS NULL")},
+    ),
 }
 """How each field of `Figures` is worked out."""
 

@@ -40,6 +40,13 @@ class Figures(msgspec.Struct, kw_only=True):
     spread_usdc: float
     naive_cost_usdc: float
     saved_usdc: float
+    cache_read_tokens: int = 0
+    prompt_cache_hit_rate: float = 0.0
+    cache_waste_usdc: float = 0.0
+    """The part of the spend that missing the prompt cache added."""
+    cache_misses: int = 0
+    unpriced_cache_misses: int = 0
+    """The misses whose model has no price, and whose waste is therefore left out."""
 
 
 class ModelSpend(Figures, kw_only=True):
@@ -106,6 +113,9 @@ class SpendReport(msgspec.Struct, kw_only=True):
     total_errors: int = 0
     golem_requests: int = 0
     """Requests with a cache hit or pipeline timings. Without any, the senders are plain apps."""
+    cache_waste_usdc: float = 0.0
+    cache_misses: int = 0
+    unpriced_cache_misses: int = 0
     by_model: list[ModelSpend]
     by_strategy: list[StrategySpend]
     groups: list[GroupSpend] | msgspec.UnsetType = msgspec.UNSET

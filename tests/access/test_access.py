@@ -28,7 +28,7 @@ ALLOWED = {
             "Subscribe",
             *(
                 f"GET /v1/analytics/{r}"
-                for r in ("spend", "usage", "performance", "export", "calls", "failures", "quality")
+                for r in "spend usage performance export calls failures quality cache".split()
             ),
         ],
         READERS,

@@ -1,95 +1,45 @@
-"""Conversations that real SDKs hold with the caching provider, through the proxy or the client."""
+"""Conversations whose cache misses have round prices."""
 
-from tests.harness import wait_for
-from tests.harness.providers import sdk, stored
+from gateway import InferenceEnd
+from tests.harness import NOW
 
-MARKER = {"type": "ephemeral"}
-MODELS = {"messages": "claude-sonnet-4-5", "chat": "gpt-5", "responses": "gpt-5"}
-
-
-def text(name, tokens):
-    """A text of about that many of the provider's tokens, which starts with its name."""
-    return f"{name} ".ljust(4 * tokens, ".")
-
-
-def tool(api, name):
-    schema = {"type": "object", "properties": {}}
-    about = {"name": name, "description": text(name, 1500)}
-    if api == "messages":
-        return about | {"input_schema": schema}
-    function = about | {"parameters": schema}
-    return {"type": "function"} | ({"function": function} if api == "chat" else function)
+PRICES = {
+    "claude-house": {
+        "input": 4,
+        "output": 20,
+        "cache_read": 0.4,
+        "cache_write": 5,
+        "cache_write_1h": 8,
+    }
+}
 
 
-class Conversation:
-    """Change `system`, `messages` or `options` between turns to change the next request."""
+def conversation(session, steps, start=NOW - 10_000, length=100_000, is_hashed=True, **fields):
+    """Return a first call, and one more for each step. Each is 10,000 tokens longer.
 
-    def __init__(self, route, api="messages", name="a", **options):
-        self._route, self._api, self._name = route, api, name
-        self.system = text("system", 3000)
-        self.messages = []
-        self.marks = True
-        """Whether Anthropic's breakpoints are set, on the system prompt and the last message."""
-        self.options = {"model": MODELS[api], "tools": [tool(api, "search")], **options}
-
-    def add(self, tokens=3000):
-        if self.messages:
-            self.messages.append({"role": "assistant", "content": "It is sunny."})
-        said = text(f"{self._name}{len(self.messages)}", tokens)
-        self.messages.append({"role": "user", "content": said})
-
-    def say(self, tokens=3000, *, after=10):
-        self._route.clock.now += after
-        self.add(tokens)
-        self.send()
-
-    def send(self):
-        client, messages = self._route.sdk(self._api), list(self.messages)
-        if self._api == "messages":
-            system = self.system
-            if self.marks:
-                system = _marked(system)
-                messages[-1] = messages[-1] | {"content": _marked(messages[-1]["content"])}
-            reply = client.messages.create(
-                system=system, messages=messages, max_tokens=99, **self.options
+    A step is `hit`, `tools` (they change), `lost` (by the provider), `compact`, or a pause in
+    seconds after which nothing is read.
+    """
+    fields = {"model": "claude-house", "provider": "anthropic", "session_id": session} | fields
+    calls, at, tools, messages, left = [], start, "tools", [], 0
+    for number, step in enumerate(["hit", *steps]):
+        at += step if isinstance(step, int) else 20
+        tools += "+" if step == "tools" else ""
+        if step == "compact":
+            length, messages = length // 4, []
+        messages = [*messages, f"{session} {number}"]
+        hashes = {"tools_hash": tools, "system_hash": "system", "message_hashes": messages}
+        read = left if step == "hit" else 0
+        calls.append(
+            InferenceEnd(
+                event_id=f"{session}-{number}",
+                timestamp=round(at * 1000),
+                input_tokens=length,
+                cache_read_tokens=read,
+                cache_write_tokens=length - read if fields["provider"] == "anthropic" else None,
+                **(hashes if is_hashed else {}),
+                **fields,
             )
-        elif self._api == "chat":
-            system = {"role": "system", "content": self.system}
-            reply = client.chat.completions.create(messages=[system, *messages], **self.options)
-        else:
-            reply = client.responses.create(
-                instructions=self.system, input=messages, **self.options
-            )
-        if self.options.get("stream"):
-            list(reply)
-
-
-def _marked(content):
-    blocks = [{"type": "text", "text": content}] if isinstance(content, str) else content
-    return [*blocks[:-1], blocks[-1] | {"cache_control": MARKER}]
-
-
-def upstreams(provider, **settings):
-    entries = {name: {"url": provider.url, **settings} for name in ("openai", "anthropic")}
-    return {"upstreams": entries, "shutdown_seconds": 0}
-
-
-class Route:
-    """The way from the SDKs to a provider: through the proxy, unless a client is instrumented."""
-
-    def __init__(self, gateway, provider, clock, client=None):
-        self.gateway, self.provider, self.clock, self._client = gateway, provider, clock, client
-        self._sdks = {}
-
-    def sdk(self, api):
-        if api not in self._sdks:
-            proxy = f"{self.gateway.url}/proxy/{'anthropic' if api == 'messages' else 'openai'}"
-            self._sdks[api] = sdk(self.provider.url if self._client else proxy, api)
-        return self._sdks[api]
-
-    def calls(self):
-        """The stored calls, in the order that the provider got them."""
-        assert self._client is None or self._client.flush()
-        count = len(self.provider.calls)
-        calls = wait_for(lambda: len(found := stored(self.gateway)) == count and found)
-        return sorted(calls, key=lambda call: int(call["request_id"].partition("mock")[2]))
+        )
+        length, left = length + 10_000, length
+    return calls

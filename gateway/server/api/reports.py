@@ -15,6 +15,9 @@ from gateway.errors import BusyError
 from gateway.ledger import Ledger
 from gateway.metrics.rejections import RejectionLog
 from gateway.pipeline.pseudonyms import Pseudonyms
+from gateway.prices import PriceBook
+from gateway.reports.cache import cache_report
+from gateway.reports.cache_types import CacheQuery, CacheReport
 from gateway.reports.calls import CallsPage, CallsQuery, list_calls
 from gateway.reports.export import EXACT_JSON
 from gateway.reports.filters import FilteredQuery
@@ -69,6 +72,7 @@ def routes(
     runner: ReportRunner,
     pseudonyms: Pseudonyms,
     rejections: RejectionLog,
+    prices: Callable[[], PriceBook],
     clock: Clock,
 ) -> list[Route]:
     """Return the routes of the reports."""
@@ -91,6 +95,13 @@ def routes(
         return Route("GET", path, Permission.READ, answer, summary, returns, shape)
 
     return [
+        route(
+            "cache",
+            "What prompt cache misses cost, by cause and by owner, and what to do about them.",
+            CacheQuery,
+            {JSON: CacheReport},
+            partial(cache_report, prices),
+        ),
         route(
             "calls",
             "Single calls, errors and cache hits, a page at a time.",

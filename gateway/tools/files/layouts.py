@@ -285,6 +285,7 @@ PLAIN_NAMES = {
     "request_count": "requests num_requests",
     "user_id": "user end_user_id end_user user_email",
     "session_id": "session conversation_id thread_id",
+    "thread_id": "thread",
 }
 """For each field, the columns that stand in for it in a file of no known layout, best first."""
 
