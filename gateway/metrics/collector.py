@@ -17,15 +17,12 @@ from gateway.metrics.instruments import Counter, Gauge, Histogram
 from gateway.metrics.model import Metric, Snapshot
 from gateway.metrics.ratios import Ratios
 from gateway.metrics.store import MetricStore
-from gateway.metrics.totals import add_to_totals
+from gateway.metrics.totals import FRESH_SECONDS, add_to_totals
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.screening import faults_of
 from gateway.pipeline.times import with_times_in_millis
 
-FRESH_SECONDS = 3600
-"""An event older than this is loaded history: it counts in the totals, but moves no gauge,
-and is not counted as unpriced or partly priced."""
 _MAX_HELD_EVENTS = 200_000
 _MAX_HELD_BATCHES = 512
 _MAX_HELD_SECONDS = 1

@@ -17,6 +17,9 @@ from gateway.metrics.ratios import from_golems
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.revision import Revision
 
+FRESH_SECONDS = 3600
+"""An event older than this is loaded history: it counts in the totals, but moves no gauge,
+and is not counted as unpriced or partly priced."""
 _NO_EVENTS = EventBatch.from_events([])
 _TOKEN_FIELDS = {
     m.TOKENS: ("input_tokens", "output_tokens"),
@@ -79,7 +82,9 @@ def add_increases(store: MetricStore, revision: Revision) -> None:
     slots = _slots(store, m.BY_TENANT_AND_MODEL, after, "tenant_id", "model")
     was_error = before.is_type(InferenceError) & after.is_type(InferenceEnd)
     store.add(m.REQUESTS, was_error, slots, m.REQUESTS.variants[("ok",)])
-    _add_doubtful(store, after, before)
+    fresh = after.numbers("timestamp") >= after.numbers("received_at") - FRESH_SECONDS * 1000
+    calls = (batch.select("cost_source", "tenant_id", "model") for batch in (after, before))
+    _add_doubtful(store, *(batch.filter(fresh) for batch in calls))
     waste = after.numbers("cache_waste_nanos") - before.numbers("cache_waste_nanos")
     _add_waste(store, after, waste)
     earlier = _amounts(before, of=after)

@@ -392,7 +392,7 @@ def test_a_merged_call_has_every_stored_column_of_its_observations(tmp_path):
     values = {pa.string(): "x", pa.int64(): 7, pa.bool_(): False}
     columns = {field.name: [values.get(field.type, 0.5)] for field in EVENTS.schema}
     columns |= {"type": ["InferenceEnd"], "source": ["otlp"], "cost_source": ["reported"]}
-    for name in "import_id", "merged_reports", "error_type", "priced_as":
+    for name in "import_id", "merged_reports", "error_type", "priced_as", "cache_waste_nanos":
         columns[name] = [None]
     columns["sent_amounts"] = [63]
     full = event_batch(pa.record_batch(columns, EVENTS.schema))
@@ -405,6 +405,15 @@ def test_a_merged_call_has_every_stored_column_of_its_observations(tmp_path):
         (row,) = (row for rows in ledger.scan(EVENTS, EVERYTHING) for row in rows.to_pylist())
     changed = {name for name, (value,) in columns.items() if row[name] != value}
     assert changed - {"event_id"} == {"source", "merged_reports", "received_at", "estimated"}
+
+
+@pytest.mark.parametrize(("age", "counted"), [(0, 1), (3601, 0)])
+def test_a_merge_counts_as_partly_priced_only_if_the_call_is_recent(gateway, age, counted):
+    send(gateway, span("a", at=(-1000 * age - 9, -1000 * age), model="gpt-5", id="x"))
+    facts = {"input_tokens": 100, "output_tokens": 20, "timestamp": NOW_MS - 1000 * age}
+    gateway.publish(InferenceEnd(response_id="x", unpriced_usage="teleports", **facts))
+    assert [row["cost_source"] for row in exported(gateway)] == ["partial"]
+    assert (gateway.metric("bardo_gateway_partly_priced_events_total") or 0) == counted
 
 
 def test_a_senders_own_event_keeps_its_amounts_and_attribution(start_gateway):
