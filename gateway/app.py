@@ -145,7 +145,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             for address in config.listeners
         )
         proxy = _proxy(config, core, clock)
-        routes, rpcs = _endpoints(stack, core, proxy, grpc_port, clock)
+        routes, rpcs = _endpoints(stack, config, core, proxy, grpc_port, clock)
 
         admission = Admission(keyring, limits.in_flight_bytes, core.monitor.count_refusal)
         browsers = BrowserGuard(
@@ -300,6 +300,7 @@ def _proxy(config: Config, core: _Core, clock: Clock) -> Proxy:
 
 def _endpoints(
     stack: AsyncExitStack,
+    config: Config,
     core: _Core,
     proxy: Proxy,
     grpc_port: Listener,
@@ -307,7 +308,11 @@ def _endpoints(
 ) -> tuple[list[Route], list[Rpc]]:
     pipeline, ledger, forwarder = core.pipeline, core.ledger, core.forwarder
     otlp = OtlpReceiver(
-        pipeline, forwarder.offer if forwarder else None, core.span_tree, core.metrics.store
+        pipeline,
+        forwarder.offer if forwarder else None,
+        core.span_tree,
+        core.metrics.store,
+        config.tags.from_attributes,
     )
     subscribers = subscriptions.Subscriptions(core.fabric, grpc_port.stalled_seconds)
     runner = reports.ReportRunner()

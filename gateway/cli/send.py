@@ -68,6 +68,7 @@ def send(
       bardo-gateway send events.jsonl
       bardo-gateway send litellm.json --dry-run
       bardo-gateway send calls.csv --set model=gpt-5 --map input_tokens=Prompt
+      bardo-gateway send calls.csv --set tag:environment=prod --map tag:team=Department
     """
     from gateway.access.keys import KEY_PATTERN
     from gateway.client.endpoint import Endpoint

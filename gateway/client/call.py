@@ -11,6 +11,7 @@ from typing import Any, Self
 from msgspec.structs import asdict
 
 from gateway._support.clock import Clock
+from gateway.client.attribution import overlaid
 from gateway.events import (
     CacheHit,
     GolemEvent,
@@ -61,7 +62,7 @@ class Call:
         """Set any of InferenceEnd's fields, such as `input_tokens` or `cost_usd`."""
         if unknown := fields.keys() - FIELDS.keys():
             log.warning("events have no field %s", ", ".join(sorted(unknown)))
-        self._fields |= {name: value for name, value in fields.items() if value is not None}
+        self._fields = overlaid(self._fields, fields)
 
     def cache_hit(self, cache_layer: str, **fields: Any) -> None:  # noqa: ANN401
         """Record that a cache answered, so that the call ends as a CacheHit."""

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from gateway._support.clock import Clock
 from gateway.client import workers
-from gateway.client.attribution import current
+from gateway.client.attribution import current, overlaid
 from gateway.client.call import Call
 from gateway.client.delivery import Stats
 from gateway.client.gate import BudgetGate
@@ -108,7 +108,7 @@ class Client:
         return replace(self._outbox.stats) if self._outbox else Stats()
 
     @property
-    def attribution(self) -> Mapping[str, str]:
+    def attribution(self) -> Mapping[str, Any]:
         """The attribution that an event emitted in the current context would be given."""
         return {**self._default_attribution, **current.get()}
 
@@ -141,7 +141,7 @@ class Client:
         Returns:
             A context manager, on which the block can set the usage.
         """
-        return Call(self.emit, {**self.attribution, "model": model, **fields})
+        return Call(self.emit, overlaid(self.attribution, {"model": model, **fields}))
 
     def allowed(self) -> bool:
         """Return False if a budget stops this caller.

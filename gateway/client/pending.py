@@ -9,6 +9,7 @@ from typing import Any
 
 from msgspec.structs import asdict, astuple, replace
 
+from gateway.client.attribution import overlaid
 from gateway.client.hashing import Prompt
 from gateway.events import GolemEvent, InferenceEnd, ProviderFallback
 from gateway.events.fields import PERSONAL_IDS
@@ -21,7 +22,7 @@ _HASH_BYTES = 100
 _MAX_HASH_CHARACTERS = 128
 _ENTRY_BYTES = 400  # the queue's tuples, the time and the mapping of attribution
 
-Pending = tuple[GolemEvent, Mapping[str, str], float, bool]
+Pending = tuple[GolemEvent, Mapping[str, Any], float, bool]
 """An event, its attribution, its time, and whether instrumentation captured it."""
 
 
@@ -31,7 +32,9 @@ def bytes_held(pending: Pending) -> int:
     values = filter(None, astuple(event)) if isinstance(event, GolemEvent) else ()
     hashes = getattr(event, "message_hashes", None)
     of_hashes = len(hashes) * _HASH_BYTES if isinstance(hashes, list | tuple) else 0
-    return _ENTRY_BYTES + of_hashes + sum(map(getsizeof, (event, *values, *attribution.values())))
+    parts = [event, *values, *attribution.values()]
+    parts += [text for part in parts if type(part) is dict for tag in part.items() for text in tag]
+    return _ENTRY_BYTES + of_hashes + sum(map(getsizeof, parts))
 
 
 def prompt_bytes(event: GolemEvent) -> int:
@@ -45,7 +48,7 @@ def without_message_hashes(event: GolemEvent) -> GolemEvent:
     return replace(event, message_hashes=None) if isinstance(event, InferenceEnd) else event
 
 
-def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> GolemEvent:
+def complete(event: GolemEvent, attribution: Mapping[str, Any], time: float) -> GolemEvent:
     """Return the event with the id and the time that every retry will have.
 
     Raises if it is invalid. Both transports can encode what this returns, and to the same values.
@@ -54,8 +57,8 @@ def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> 
         raise TypeError("it is not an event")
     if isinstance(event, InferenceEnd) and isinstance(event.message_hashes, Prompt):
         event = event.message_hashes.hashes.added_to(replace(event, message_hashes=None))
-    values = {"timestamp": round(time * 1000), **attribution}
-    values.update((name, value) for name, value in asdict(event).items() if value is not None)
+    values = overlaid({"timestamp": round(time * 1000), **attribution}, asdict(event))
+    tags = values.pop("tags", None)
     # The gateway derives an id from the golem, the sequence and the timestamp. That id stays the
     # same if the caller emits the event again.
     has_derived_id = values.get("golem_id") and None not in (event.sequence, event.timestamp)
@@ -67,6 +70,8 @@ def complete(event: GolemEvent, attribution: Mapping[str, str], time: float) -> 
         event = replace(event, error=event.error and event.error[:2000])
     if len(to_json(event)) > _MAX_EVENT_BYTES:
         raise ValueError(f"it is over {_MAX_EVENT_BYTES:,} bytes")
+    if tags:  # They have a bound of their own, and must never cost the event.
+        event = replace(event, tags=tags)
     return replace(event, message_hashes=hashes) if hashes else event
 
 

@@ -30,6 +30,7 @@ from gateway._support.logs import LogFormat
 from gateway.budgets.rules import Budget, Mode, Per, Selector
 from gateway.errors import BadRequestError, StartupError
 from gateway.events.money import to_nanos
+from gateway.events.tags import MAX_TAGS, flaw
 from gateway.reports.periods import Period, parse_zone
 
 _HostPort = Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))]
@@ -90,6 +91,15 @@ def _webhook_url(url: SecretStr) -> SecretStr:
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and is_plain:
             return url
     raise ValueError("write it as https://HOST[:PORT]/PATH, percent-encoded and without a user")
+
+
+def _tag_name(name: str) -> str:
+    if why := flaw(name, ""):
+        raise ValueError(f"no tag can have this name: {why}")
+    return name
+
+
+_TagName = Annotated[str, AfterValidator(_tag_name)]
 
 
 class _Section(BaseModel):
@@ -223,6 +233,13 @@ class Traces(_Section):
     max_calls_per_second: Annotated[float, Field(gt=0)] = 200
 
 
+class TagsConfig(_Section):
+    """Which of OTLP's attributes become tags, and which tags become labels of metrics."""
+
+    from_attributes: Annotated[tuple[_TagName, ...], Field(max_length=MAX_TAGS)] = ()
+    metric_labels: Annotated[tuple[_TagName, ...], Field(max_length=MAX_TAGS)] = ("version",)
+
+
 class BudgetConfig(_Section):
     """One `[[budgets]]` entry: whose spend is limited, to how much, and in what period."""
 
@@ -318,6 +335,7 @@ class Config(_Section):
     otlp_protocol: Literal["grpc", "http/protobuf"] | None = None
     forward: bool = False
     traces: Traces = Traces()
+    tags: TagsConfig = TagsConfig()
     log_level: _LogLevel = "info"
     log_format: LogFormat = "text"
     spread_pct: _SpreadPct = 0

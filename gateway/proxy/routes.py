@@ -25,6 +25,7 @@ from gateway.errors import (
     UnauthenticatedError,
 )
 from gateway.events.fields import OWNERS
+from gateway.events.tags import Tags, from_baggage
 from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
@@ -119,7 +120,7 @@ class Proxy:
         url = target_url(upstream, path, request.scope["query_string"].decode("latin-1"))
         if upstream.key:
             _check_use_of_key(name, upstream, request.method, path, caller)
-        owners = _owners(request, caller)
+        owners, tags = _owners(request, caller), _tags(request)
         body = await read_raw_body(request, MAX_BODY_BYTES)
         if request.method == "POST":
             owners["user_id"] = owners["user_id"] or end_user(body)
@@ -131,7 +132,7 @@ class Proxy:
         self._refuse_if_closed()
         metering = Metering()
         if is_model_call(request.method, path):
-            metering = await self._metering(request, upstream, owners, path, body)
+            metering = await self._metering(request, upstream, owners, tags, path, body)
         may_compress = not (metering.hides_usage or upstream.key)
         headers = forwarded_headers(request.scope["headers"], may_compress=may_compress)
         if upstream.key:
@@ -145,6 +146,7 @@ class Proxy:
         request: Request,
         upstream: Upstream,
         owners: Mapping[str, str | None],
+        tags: Tags,
         path: str,
         body: bytes,
     ) -> Metering:
@@ -163,7 +165,8 @@ class Proxy:
                 changed_body=asking_for_diagnostics(path, body, self._last_responses.before(turn)),
                 on_response_id=partial(self._last_responses.note, turn),
             )
-        known = {**owners, "provider": upstream.provider, "event_id": str(uuid.uuid4())}
+        known: dict[str, object] = {**owners, "tags": tags or None, "provider": upstream.provider}
+        known["event_id"] = str(uuid.uuid4())
         known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
         return metering._replace(exchange=Exchange(path, body, known))
 
@@ -240,6 +243,12 @@ def _header(request: Request, name: str) -> str | None:
     """Return one of the gateway's own headers as UTF-8 text, or None if it is absent or empty."""
     sent = request.headers.get(f"x-bardo-{name}", "")
     return sent.encode("latin-1").decode(errors="replace") or None
+
+
+def _tags(request: Request) -> Tags:
+    """Return the tags of the `x-bardo-tags` headers. No flaw in them stops a call."""
+    sent = ",".join(request.headers.getlist("x-bardo-tags"))
+    return from_baggage(sent.encode("latin-1").decode(errors="replace")) if sent else {}
 
 
 def _owners(request: Request, caller: Caller) -> dict[str, str | None]:

@@ -13,6 +13,7 @@ from gateway.events import GolemEvent
 from gateway.events.fields import OWNERS
 from gateway.events.flat_json import check_lines
 from gateway.events.receipt import Receipt
+from gateway.events.tags import PREFIX, abridged, from_baggage
 from gateway.events.timestamps import parse_timestamp
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import MAX_REQUEST_BYTES, Source, Submission
@@ -52,6 +53,8 @@ class UsageQuery(_WithOwners, forbid_unknown_fields=True):
     estimated_input_tokens: Annotated[
         int | None, Meta(description="For a stream that has no usage.")
     ] = None
+    tags: Annotated[str, Meta(description="As in x-bardo-tags: team=search,env=prod.")] = ""
+    named_tags: dict[str, tuple[str, ...]] = msgspec.field(name=f"{PREFIX}NAME", default={})
 
 
 class UsageReceipt(Receipt, frozen=True):
@@ -87,6 +90,8 @@ def routes(pipeline: Pipeline) -> list[Route]:
 def _events(body: bytes, query: UsageQuery) -> list[GolemEvent]:
     known = msgspec.structs.asdict(query)
     estimate = known.pop("estimated_input_tokens")
+    named = {name: values[-1] for name, values in known.pop("named_tags").items()}
+    known["tags"] = abridged(from_baggage(query.tags) | named) or None
     for alias, name in _ALIASES.items():
         value = known.pop(alias)
         known[name] = known[name] or value
@@ -106,6 +111,7 @@ def _events(body: bytes, query: UsageQuery) -> list[GolemEvent]:
         raise BadRequestError(str(error)) from None
     if events is not None:
         repeated = sum(len(value) for value in known.values() if isinstance(value, str))
+        repeated += len(str(known["tags"] or ""))
         if repeated * len(events) > 4 * MAX_REQUEST_BYTES:
             raise TooLargeError("the query is too long to be given to each of so many responses")
         return events

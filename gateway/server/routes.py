@@ -19,6 +19,7 @@ from gateway.errors import (
     TooSlowError,
     UnauthenticatedError,
 )
+from gateway.events.tags import PREFIX
 from gateway.server.admission import bearer
 
 JSON = "application/json"
@@ -123,12 +124,16 @@ def _error_headers(error: GatewayError) -> dict[str, str]:
 def parse_query(request: Request, shape: type[_Query]) -> _Query:
     """Return the request's query parameters as a `shape`, or raise BadRequestError.
 
-    An empty parameter counts as absent. A parameter declared as a tuple may repeat.
+    An empty parameter counts as absent. A parameter declared as a tuple may repeat. One
+    declared as `tag:NAME` stands for all that begin with `tag:`, and gets their values by name.
     """
     lists = _repeatable(shape)
     values: dict[str, Any] = {}
     for name, value in request.query_params.multi_items():
-        if value:
+        if value and name.startswith(PREFIX):
+            by_name = values.setdefault(f"{PREFIX}NAME", {})
+            by_name.setdefault(name.removeprefix(PREFIX), []).append(value)
+        elif value:
             values[name] = [*values.get(name, ()), value] if name in lists else value
     return convert_query(values, shape)
 

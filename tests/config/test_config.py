@@ -5,7 +5,7 @@ import pytest
 from gateway.config import Config, load_config
 from gateway.config.preflight import check_config
 from gateway.errors import StartupError
-from gateway.exporters.otlp.target import OtlpTarget, resolve_target
+from gateway.exporters.otlp.target import resolve_target
 
 
 def test_flags_override_variables_which_override_the_file(tmp_path, monkeypatch):
@@ -57,17 +57,18 @@ def test_exporting_to_itself_is_refused(url):
     ("endpoint", "variables", "expected"),
     [
         (None, {}, None),
-        ("c:4317", {"ENDPOINT": "http://x"}, OtlpTarget("http://c:4317", True)),
-        ("https://c:4318/", {}, OtlpTarget("https://c:4318/v1/metrics", False)),
-        ("http://c/v1/metrics", {}, OtlpTarget("http://c/v1/metrics", False)),
+        ("c:4317", {"ENDPOINT": "http://x"}, ("http://c:4317", True)),
+        ("https://c:4318/", {}, ("https://c:4318/v1/metrics", False)),
+        ("http://c/v1/metrics", {}, ("http://c/v1/metrics", False)),
         (
             None,
             {"ENDPOINT": "http://c", "PROTOCOL": "http/protobuf"},
-            OtlpTarget("http://c/v1/metrics", False),
+            ("http://c/v1/metrics", False),
         ),
-        (None, {"METRICS_ENDPOINT": "http://c/own"}, OtlpTarget("http://c/own", False)),
+        (None, {"METRICS_ENDPOINT": "http://c/own"}, ("http://c/own", False)),
     ],
 )
 def test_the_otlp_target_follows_the_standard_variables(endpoint, variables, expected):
     environ = {f"OTEL_EXPORTER_OTLP_{name}": value for name, value in variables.items()}
-    assert resolve_target("metrics", endpoint, None, environ) == expected
+    target = resolve_target("metrics", endpoint, None, environ)
+    assert (target and (target.url, target.over_grpc)) == expected

@@ -45,6 +45,8 @@ def edges_of(name):
         ]
     if kind is str:
         return ["", "a" * 256, "a" * 257, "a" * 256 + "\n", "\U0001f600" * 64, "\U0001f600" * 65]
+    if kind is dict:
+        return [{}, {"a": "b" * 257}]
     if kind is list:
         return [[], ["a"], ["a" * 256], ["a" * 257]]
     if kind is float:

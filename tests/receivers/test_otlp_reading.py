@@ -9,6 +9,7 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from gateway.events import InferenceError
 from gateway.metrics.catalogue import BY_SCOPE
 from gateway.prices.bundled import find_listing
+from gateway.receivers.otlp.attributes import gen_ai_vocabulary
 from gateway.receivers.otlp.calls import calls_in_logs, calls_in_spans
 from gateway.receivers.otlp.emitters import EMITTERS
 from gateway.receivers.otlp.wire import LOGS, TRACES, with_encoded_attributes
@@ -24,7 +25,7 @@ UNREAD = "bardo_gateway_otlp_unread_calls_total"
 def read(values, scope="app", **more):
     scoped = {"scope": {"name": scope}, "spans": [span(1, values, **more)]}
     request = TRACES.from_json(json.dumps({"resourceSpans": [{"scopeSpans": [scoped]}]}).encode())
-    return calls_in_spans(with_encoded_attributes(request.SerializeToString()))
+    return calls_in_spans(with_encoded_attributes(request.SerializeToString()), gen_ai_vocabulary())
 
 
 def event_of(values, scope="app", **more):
@@ -36,7 +37,7 @@ def read_log(values, scope="", **more):
     record = {"timeUnixNano": END, "attributes": pairs(values), **more}
     scoped = {"scope": {"name": scope}, "logRecords": [record]}
     body = json.dumps({"resourceLogs": [{"scopeLogs": [scoped]}]}).encode()
-    return calls_in_logs(LOGS.from_json(body))
+    return calls_in_logs(LOGS.from_json(body), gen_ai_vocabulary())
 
 
 def counts(event):

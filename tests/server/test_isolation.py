@@ -26,6 +26,7 @@ from gateway.pipeline.price import Pricer
 from gateway.proto.telemetry_pb2 import PublishResponse
 from gateway.receivers import element_counts, golem_json
 from gateway.receivers.otlp import calls, wire
+from gateway.receivers.otlp.attributes import gen_ai_vocabulary
 from gateway.server import admission
 from gateway.server.api.reports import ReportRunner
 from tests.harness import NOW, wait_for
@@ -128,7 +129,8 @@ def test_a_large_resource_is_hashed_once_and_still_tells_records_apart(monkeypat
             record.event_name = "gen_ai.client.inference.operation.details"
             record.attributes.add(key="gen_ai.request.model").value.string_value = "m"
             record.attributes.add(key="gen_ai.usage.input_tokens").value.int_value = 1
-        return {event.event_id for event in calls.calls_in_logs(request).events().to_events()}
+        found = calls.calls_in_logs(request, gen_ai_vocabulary())
+        return {event.event_id for event in found.events().to_events()}
 
     hashed, real = [], calls.hashlib.blake2b
     monkeypatch.setattr(

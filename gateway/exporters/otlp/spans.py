@@ -49,6 +49,7 @@ def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]
         return
     operation = "embeddings" if getattr(call, "purpose", None) == "embeddings" else "chat"
     attributes = {"gen_ai.operation.name": operation, **_attributes(call, _ATTRIBUTES)}
+    attributes |= {f"bardo.tag.{name}": value for name, value in (call.tags or {}).items()}
     request = tracer.start_span(
         "inference.request", _parent(call), attributes=attributes, start_time=start
     )

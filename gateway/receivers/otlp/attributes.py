@@ -1,13 +1,14 @@
 """Turns OTLP attributes into named facts, by the names in the table of emitters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import IntEnum
 from operator import itemgetter
 from typing import Any
 
-from opentelemetry.proto.common.v1.common_pb2 import KeyValue
+from opentelemetry.proto.common.v1.common_pb2 import AnyValue, KeyValue
 
 from gateway.events.fields import OWNERS
+from gateway.events.tags import abridged, as_tags
 from gateway.receivers.otlp import names, usage_strings
 from gateway.receivers.otlp.emitters import EMITTERS
 from gateway.usage.values import as_count, as_id, as_number, as_text
@@ -127,6 +128,14 @@ _READERS: dict[str, tuple[str, _Convert]] = {
     "event_name": ("event_name", as_text),
     "event_kind": ("event_kind", as_text),
 }
+OWN_TAGS = "bardo.tag."
+STANDARD_TAGS = {
+    "deployment.environment": "environment",
+    "deployment.environment.name": "environment",
+    "service.version": "version",
+}
+"""The attributes that are always tags, and those tags' names. Of two, the later wins."""
+_TAG = -(10**6)  # Tags have precedences below this, so they sort before every other fact.
 _MAX_CACHED = 50_000
 _PRECEDENCE = itemgetter(0)
 _SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value"))
@@ -135,8 +144,12 @@ _SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value")
 class Vocabulary:
     """A table that turns OTLP attributes into named facts, such as `input_tokens`."""
 
-    def __init__(self, rows: Iterable[Mapping[str, str]]) -> None:
-        """Take each emitter's attribute names, with the most preferred first."""
+    def __init__(self, rows: Iterable[Mapping[str, str]], tags: Sequence[str] = ()) -> None:
+        """Take each emitter's attribute names, the most preferred first, and those that are tags."""
+        tag_names = [*STANDARD_TAGS.items(), *zip(tags, tags, strict=True)]
+        self._tags: dict[str, list[tuple[int, str]]] = {}
+        for rank, (key, name) in enumerate(tag_names, _TAG - len(tag_names) - 1):
+            self._tags.setdefault(key, []).append((rank, name))
         spellings = [
             (reader, key) for row in rows for reader, keys in row.items() for key in keys.split()
         ]
@@ -177,17 +190,18 @@ class Vocabulary:
         return _best(found)
 
     def _facts(self, key: str, attribute: KeyValue) -> tuple[_Ranked, ...]:
+        facts: tuple[_Ranked, ...] = ()
+        if key.startswith(OWN_TAGS):
+            return _tag(_TAG - 1, key.removeprefix(OWN_TAGS), attribute.value)
+        for precedence, name in self._tags.get(key, ()):
+            facts += _tag(precedence, name, attribute.value)
         meanings = self._meanings.get(key)
         if not meanings:
-            return ()
+            return facts
         holder = attribute.value
-        sent: object = holder.string_value
-        if not sent:
-            kind = holder.WhichOneof("value") or ""
-            if kind not in _SCALARS:
-                return ()
-            sent = getattr(holder, kind)
-        facts: tuple[_Ranked, ...] = ()
+        sent: object = holder.string_value or _scalar(holder)
+        if sent is None:
+            return facts
         for precedence, name, convert in meanings:
             value = convert(sent)
             if value is not None:
@@ -195,10 +209,26 @@ class Vocabulary:
         return facts
 
 
+def _scalar(holder: AnyValue) -> object:
+    kind = holder.WhichOneof("value") or ""
+    return getattr(holder, kind) if kind in _SCALARS else None
+
+
+def _tag(precedence: int, name: str, holder: AnyValue) -> tuple[_Ranked, ...]:
+    sent = [_scalar(item) for item in holder.array_value.values] or _scalar(holder)
+    return tuple((precedence, *tag) for tag in abridged(as_tags({name: sent})).items() if tag[1])
+
+
 def _best(found: list[_Ranked]) -> Facts:
     """Return the facts by name. The preferred spelling sorts last, so it overwrites the others."""
     found.sort(key=_PRECEDENCE)
-    return {name: value for _, name, value in found}
+    if not found or found[0][0] > _TAG:
+        return {name: value for _, name, value in found}
+    facts: Facts = {name: value for rank, name, value in found if rank > _TAG}
+    facts["tags"] = {name: value for rank, name, value in found if rank < _TAG}
+    return facts
 
 
-GEN_AI = Vocabulary(emitter.attributes for emitter in EMITTERS)
+def gen_ai_vocabulary(tags: Sequence[str] = ()) -> Vocabulary:
+    """Return the vocabulary of all the emitters, in which these attributes are tags too."""
+    return Vocabulary((emitter.attributes for emitter in EMITTERS), tags)

@@ -13,7 +13,8 @@ from gateway._support.text import truncate
 from gateway.events.batch import EventBatch
 from gateway.events.fields import OWNERS, PERSONAL_IDS
 from gateway.events.schema import EventType
-from gateway.receivers.otlp.attributes import GEN_AI, Facts, Vocabulary
+from gateway.events.tags import abridged
+from gateway.receivers.otlp.attributes import Facts, Vocabulary
 from gateway.receivers.otlp.emitters import EMITTERS, Emitter, LogEvents
 from gateway.receivers.otlp.facts import (
     has_usage,
@@ -74,10 +75,18 @@ class Findings:
 class _Resource:
     """What the items of a resource take from it, worked out once for all of them."""
 
-    def __init__(self, message: Any) -> None:  # noqa: ANN401
+    def __init__(self, message: Any, vocabulary: Vocabulary) -> None:  # noqa: ANN401
         self._message = message
-        facts = GEN_AI.read(message.attributes)
+        facts = vocabulary.read(message.attributes)
         self.inherited = {name: facts[name] for name in _FROM_RESOURCE if name in facts}
+        self._tags = abridged(facts.get("tags", {}))
+
+    def add_tags(self, facts: Facts) -> None:
+        """Add the resource's tags to an item's, which win."""
+        if "tags" in facts:
+            facts["tags"] = abridged(self._tags | facts["tags"])
+        elif self._tags:
+            facts["tags"] = self._tags
 
     @cached_property
     def identity(self) -> bytes:
@@ -87,10 +96,10 @@ class _Resource:
         return hashlib.blake2b(content).digest() if is_large else content
 
 
-def calls_in_spans(request: Message) -> Findings:
+def calls_in_spans(request: Message, vocabulary: Vocabulary) -> Findings:
     """Find the LLM calls in a trace request whose span attributes are still serialized."""
     found = Findings()
-    for resource, scope, spans in _scopes(TRACES, request):
+    for resource, scope, spans in _scopes(TRACES, request, vocabulary):
         scope_name = truncate(scope)
         quirks = quirks_of_scope(scope_name)
         shared = [*resource.inherited.items(), ("reported_by", truncate(f"span:{scope_name}"))]
@@ -100,7 +109,7 @@ def calls_in_spans(request: Message) -> Findings:
             if has_parent:
                 found.links.append((span.trace_id, span.span_id, parent))
             # Slicing copies the attributes out in one call, which is quicker than iterating.
-            facts = GEN_AI.read_encoded(span.attributes[:])
+            facts = vocabulary.read_encoded(span.attributes[:])
             name = span.name
             if "model" not in facts:  # OpenLIT sets no attributes on some failed calls.
                 model = model_in_span_name(name)
@@ -126,17 +135,18 @@ def calls_in_spans(request: Message) -> Findings:
                 facts["latency_ms"] = (end - start) / _NANOS_PER_MS
             if has_parent:
                 facts["parent_span_id"] = parent.hex()
+            resource.add_tags(facts)
             found.add_event(*to_event(facts, quirks, failed=failed))
     return found
 
 
-def calls_in_logs(request: Message) -> Findings:
+def calls_in_logs(request: Message, vocabulary: Vocabulary) -> Findings:
     """Find the LLM calls in a log request: GenAI events, and the events of known programs."""
     found = Findings()
-    for resource, scope, records in _scopes(LOGS, request):
+    for resource, scope, records in _scopes(LOGS, request, vocabulary):
         scope_name, inherited = truncate(scope), resource.inherited
         for record in records:
-            facts = inherited | GEN_AI.read(record.attributes)
+            facts = inherited | vocabulary.read(record.attributes)
             body = record.body.string_value[:64]
             # Codex's exporter puts a source location in the record's own event name.
             event_names = (record.event_name, facts.get("event_name", ""), body)
@@ -162,13 +172,16 @@ def calls_in_logs(request: Message) -> Findings:
             moment = record.time_unix_nano or record.observed_time_unix_nano
             facts["timestamp"] = moment // _NANOS_PER_MS or None
             facts["reported_by"] = truncate(f"log:{reporter}")
+            resource.add_tags(facts)
             found.add_event(*to_event(facts, quirks, failed=failed))
     return found
 
 
-def _scopes(signal: Signal, request: Message) -> Iterator[tuple[_Resource, str, Any]]:
+def _scopes(
+    signal: Signal, request: Message, vocabulary: Vocabulary
+) -> Iterator[tuple[_Resource, str, Any]]:
     for message, scopes in signal.resources(request):
-        resource = _Resource(message)
+        resource = _Resource(message, vocabulary)
         for name, items in scopes:
             yield resource, name, items
 
@@ -219,6 +232,7 @@ def _read_program_event(
     if own.pop("event_kind", None) != events.call_kind:
         return False
     status = own.pop("error_type", events.error)
+    own.pop("tags", None)  # The first reading has them all.
     facts |= own
     facts["provider"] = events.provider
     if failed:

@@ -1,6 +1,6 @@
 """OTLP over gRPC and HTTP. LLM calls become events; everything else is counted as ignored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import grpc
@@ -17,6 +17,7 @@ from gateway.pipeline.formats import COLUMNS
 from gateway.pipeline.matching.span_tree import SpanTree
 from gateway.pipeline.queue import Pipeline
 from gateway.pipeline.submission import Source, Submission
+from gateway.receivers.otlp.attributes import Vocabulary, gen_ai_vocabulary
 from gateway.receivers.otlp.calls import Findings, calls_in_logs, calls_in_spans
 from gateway.receivers.otlp.unread import UnreadCalls
 from gateway.receivers.otlp.wire import LOGS, SIGNALS, TRACES, Signal, with_encoded_attributes
@@ -35,8 +36,14 @@ class OtlpReceiver:
     """The OTLP endpoints, which store the LLM calls in each request and may forward it."""
 
     def __init__(
-        self, pipeline: Pipeline, forward: Forward | None, span_tree: SpanTree, store: MetricStore
+        self,
+        pipeline: Pipeline,
+        forward: Forward | None,
+        span_tree: SpanTree,
+        store: MetricStore,
+        tag_attributes: Sequence[str] = (),
     ) -> None:
+        self._vocabulary = gen_ai_vocabulary(tag_attributes)
         self._pipeline = pipeline
         self._forward = forward
         self._span_tree = span_tree
@@ -102,23 +109,24 @@ class OtlpReceiver:
             signal.check_counts(body)
         request = signal.from_json(body) if media == JSON else None
         if signal is TRACES:
-            found, items = _read_spans(body if request is None else request.SerializeToString())
+            encoded = body if request is None else request.SerializeToString()
+            found, items = _read_spans(encoded, self._vocabulary)
             if request is None and self._forward:
                 request = signal.from_protobuf(body)
             self._span_tree.add(caller.tenant if caller.is_confined else None, found.links)
         else:
             request = signal.from_protobuf(body) if request is None else request
             items = _count_items(signal, request)
-            found = calls_in_logs(request) if signal is LOGS else Findings()
+            found = calls_in_logs(request, self._vocabulary) if signal is LOGS else Findings()
         found.events()  # The columns are made here, off the event loop.
         return request if self._forward else None, found, items
 
 
-def _read_spans(body: bytes) -> tuple[Findings, int]:
+def _read_spans(body: bytes, vocabulary: Vocabulary) -> tuple[Findings, int]:
     try:
         request = with_encoded_attributes(body)
         items = _count_items(TRACES, request)
-        return calls_in_spans(request), items
+        return calls_in_spans(request, vocabulary), items
     except DecodeError:  # A damaged attribute shows only when it is read.
         raise TRACES.invalid() from None
 

@@ -12,6 +12,7 @@ from starlette.responses import Response
 from gateway.access import Caller, Permission
 from gateway.access.caller import ROLES_WITH
 from gateway.events.schema import KNOWN_TYPES, TYPE_BY_NAME
+from gateway.events.tags import PREFIX
 from gateway.server.routes import JSON, Content, Route, json_response
 from gateway.version import __version__
 
@@ -95,6 +96,9 @@ def _parameters(route: Route) -> list[dict[str, Any]]:
     ]
     if route.query:
         query = msgspec.json.schema_components([route.query])[1][route.query.__name__]
+        if by_name := query["properties"].get(f"{PREFIX}NAME"):
+            about = {"description": "Write a tag's name in place of NAME."}
+            query["properties"][f"{PREFIX}NAME"] = by_name["additionalProperties"] | about
         parameters += [
             {"name": name, "in": "query", "required": name in query["required"], "schema": schema}
             for name, schema in query["properties"].items()

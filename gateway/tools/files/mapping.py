@@ -10,6 +10,7 @@ import msgspec
 from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
 from gateway.events.schema import FIELDS, TYPE_BY_NAME
+from gateway.events.tags import PREFIX
 from gateway.tools.files import own_exports
 from gateway.tools.files.layouts import (
     BATCH_RESULTS,
@@ -22,6 +23,7 @@ from gateway.tools.files.layouts import (
 from gateway.tools.files.record import Record, Source
 from gateway.tools.files.row_ids import HASHED_FIELDS, NEWER_FIELDS
 from gateway.tools.files.rows import squash
+from gateway.tools.files.tag_sources import TagSources
 from gateway.tools.files.values import KINDS, type_name
 from gateway.usage import batch_result_events
 
@@ -56,6 +58,8 @@ class _Plan(NamedTuple):
     sources: dict[str, Source]
     origins: dict[str, Sequence[str]]
     is_literal: bool
+    tags: dict[str, str]
+    """The column or path of each `tag:NAME`."""
 
 
 class RowMapper:
@@ -69,6 +73,7 @@ class RowMapper:
         self._columns = _assignments("--map", maps)
         self.constants = _assignments("--set", sets)
         self.flags = sorted(self._columns.items()), sorted(self.constants.items())
+        self._tags = TagSources(self._columns, self.constants)
         self._fields: dict[str, list[str]] = {squash(name): [] for name in _FIELD_NAMES}
         for field in sorted(_FIELD_NAMES - self.constants.keys()):
             self._fields.setdefault(squash(self._columns.get(field, field)), []).append(field)
@@ -132,6 +137,13 @@ class RowMapper:
             given = {field: value for field, value in fields.items() if self.is_given(field)}
             layout, used, events = BATCH_RESULTS, set(values), [r | given for r in results]
             origins = {field: origins[field] for field in given}
+        if plan.tags or self._tags.constants or fields.get("tags") is not None:
+            record = Record(values)
+            tags = self._tags.read(fields.get("tags"), plan.tags, record, is_csv=is_csv)
+            found = {path for _, path in record.taken}
+            events = [event | {"tags": tags} for event in events]
+            origins = origins | {f: [at] for f, at in plan.tags.items() if at.strip() in found}
+            used.update(column for column, _ in record.taken)
         is_no_call = layout and type_name(events[0].get("type")) != "InferenceEnd"
         if is_no_call and layout is not EXPORT and constants.get("type") in TYPE_BY_NAME:
             # The layout knows better than `--set type` which rows are failures, or no calls at all.
@@ -170,7 +182,7 @@ class RowMapper:
         columns = {field: name for field, name in columns.items() if field not in sources}
         origins: dict[str, Sequence[str]] = {field: [name] for field, name in columns.items()}
         is_literal = not sources and columns.keys() <= HASHED_FIELDS | NEWER_FIELDS
-        return _Plan(layout, columns, sources, origins, is_literal)
+        return _Plan(layout, columns, sources, origins, is_literal, self._tags.sources(names))
 
     def check_columns(self, names: Collection[str], origins: Mapping[str, Collection[str]]) -> None:
         """Raise BadRequestError if a mapped column or path is missing, or a sum is not of numbers.
@@ -178,7 +190,7 @@ class RowMapper:
         `origins` has the columns and paths in which each field's values were found.
         """
         squashed = set(map(squash, names))
-        for field, column in self._columns.items():
+        for field, column in (self._columns | self._tags.mapped).items():
             if not column or squash(column) in squashed:
                 continue
             for path, root in zip(column.split("+"), _roots(column), strict=True):
@@ -187,7 +199,7 @@ class RowMapper:
                     raise BadRequestError(
                         f"--map {field}={column}: no such column; there are {listed(names)}"
                     )
-            if "+" in column and (field == "timestamp" or KINDS[field] not in (int, float)):
+            if "+" in column and (field == "timestamp" or KINDS.get(field) not in (int, float)):
                 raise BadRequestError(f"--map {field}={column}: only counts and amounts add up")
 
 
@@ -227,10 +239,13 @@ def _assignments(flag: str, pairs: Sequence[str]) -> dict[str, str]:
         field, equals, value = pair.partition("=")
         if not equals:
             raise BadRequestError(f"{flag} {pair}: write it as FIELD=...")
-        if field not in _FIELD_NAMES:
+        if field.startswith("tags."):
+            field = PREFIX + field.removeprefix("tags.")
+        if field not in _FIELD_NAMES and not field.startswith(PREFIX):
             close = sorted(name for name in _FIELD_NAMES if field and name.startswith(field))
             close = close or get_close_matches(field, _FIELD_NAMES, 1)
-            hint = f"; did you mean {close[0]}?" if close else ""
+            hint = f"; did you mean {close[0]}?" if close else "."
+            hint += f" For a tag, write {PREFIX}{field}"
             raise BadRequestError(f"{flag} {pair}: events have no field {field}{hint}")
         assigned[field] = value
     return assigned

@@ -28,10 +28,10 @@ class Record:
         """Return the value of the first of the expressions that has one, or else None."""
         for expression in expressions:
             if "+" in expression and squash(expression) not in self._names:
-                parts = [part for part in map(self._at, expression.split("+")) if part is not None]
+                parts = [part for part in map(self.at, expression.split("+")) if part is not None]
                 value: object = Sum(parts) if parts else None
             else:
-                value = self._at(expression)
+                value = self.at(expression)
             if value is not None:
                 return value
         return None
@@ -43,10 +43,11 @@ class Record:
 
     def members(self, name: str) -> Mapping[str, object]:
         """Return the members of the object in a column, or none if it holds no object."""
-        return _as_object(self._at(name))
+        return _as_object(self.at(name))
 
-    def _at(self, path: str) -> object:
-        column = self._names.get(squash(path))
+    def at(self, path: str) -> object:
+        """Return the value in a column, or at a path within one, or else None."""
+        column = path if path in self._values else self._names.get(squash(path))
         if column is not None:
             value = self._values[column]
         else:

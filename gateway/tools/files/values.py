@@ -115,6 +115,11 @@ def type_name(name: object) -> object:
     return _TYPE_NAMES.get(squash(name), name) if isinstance(name, str) else name
 
 
+def is_blank(value: object) -> bool:
+    """Return whether a cell of text is empty, or holds a word such as `NULL`."""
+    return isinstance(value, str) and value.strip().lower() in _NO_VALUE
+
+
 def has_value(value: object) -> bool:
     """Return whether a number or a time is there, and is not blank or a word such as `N/A`."""
     return value.strip().lower() not in _NO_NUMBER if isinstance(value, str) else value is not None
