@@ -30,7 +30,8 @@ def measure() -> None:
         seconds = time.perf_counter() - began
         server.expect_stored(calls)
     table.under(f"Sending 1 GB of session files, with {calls:,} calls", seconds, 60, "s")
-    table.under("The sender's peak memory", usage.ru_maxrss * 1024 / 1e6, 300, "MB")
+    table.row("The same: the sender's processor time", f"{usage.ru_utime + usage.ru_stime:.3g} s")
+    table.under("The same: the sender's peak memory", usage.ru_maxrss * 1024 / 1e6, 300, "MB")
 
 
 def _write(folder: Path) -> int:

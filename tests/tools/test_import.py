@@ -1,5 +1,6 @@
 """`send` reads other tools' files without flags, says what it does, and can be undone."""
 
+import csv
 import io
 import json
 import zipfile
@@ -72,7 +73,9 @@ def send(gateway, tmp_path, capsys):
 def test_a_known_file_needs_no_flags_and_counts_once(gateway, send, name, requests, tokens_in, usd):
     gateway.clock.now = datetime(2026, 10, 1, tzinfo=UTC).timestamp()
     data = shared_data(f"exports/{name}").read_bytes()
-    assert " 0 duplicates" in send(data).out
+    printed = send(data)
+    assert " 0 duplicates" in printed.out
+    assert "are not read" not in printed.err
     assert send(data).out.startswith("0 accepted")
     report = gateway.all_spend()
     assert (report["total_requests"], report["total_input_tokens"]) == (requests, tokens_in)
@@ -111,6 +114,62 @@ def test_helicone_rows_are_calls_or_failures():
     )
     assert (call.provider, call.input_tokens, call.cost_usd) == ("openai", 9, 0.5)
     assert (call.timestamp, call.latency_ms, failure.error_type) == (NOON, 4, "429")
+
+
+def test_helicones_counts_do_not_overlap(gateway, send):
+    row = {"request_id": "a", "request_created_at": "2025-03-14T12:00:00Z", "model": "gpt-5"}
+    row |= {"prompt_tokens": 3000, "prompt_cache_read_tokens": 2000, "total_tokens": 5030}
+    assert (
+        "warning"
+        not in send(json.dumps(row | {"completion_tokens": 10, "reasoning_tokens": 20})).err
+    )
+    report = gateway.all_spend()
+    assert (report["total_input_tokens"], report["total_output_tokens"]) == (5000, 30)
+
+
+@pytest.mark.parametrize("unit", ["ms", "seconds"])
+def test_a_langfuse_trace_gives_its_generations(unit):
+    data = json.loads(shared_data(f"field/langfuse-trace-{unit}.json").read_text())
+    for shape in (data, [data], data["trace"], {"data": [data["trace"]]}):
+        (call,) = (event for event in read(shape) if isinstance(event, InferenceEnd))
+        assert (call.latency_ms, call.output_tokens, call.reasoning_tokens) == (2500, 1000, 800)
+        assert (call.input_tokens, call.user_id, call.session_id) == (1000, "u1", "s1")
+
+
+def test_langfuse_counts_nothing_twice_and_names_what_it_cannot_place():
+    usage = {"input": 100, "output": 20, "reasoning_tokens": 15, "total": 120, "images": 2}
+    outer = {"id": "a", "type": "GENERATION", "startTime": NOON, "usageDetails": usage}
+    wrapper, call = read({"observations": [outer, outer | {"id": "b", "parentObservationId": "a"}]})
+    assert not isinstance(wrapper, InferenceEnd)
+    assert (call.output_tokens, call.reasoning_tokens, call.unpriced_usage) == (20, 15, "images")
+
+
+@pytest.mark.parametrize("lacks", ["", "cost_total", "model_permaslug"])
+def test_openrouters_calls_are_read_with_columns_taken_out(lacks):
+    rows = csv.DictReader(shared_data("field/openrouter-trimmed.csv").read_text().splitlines())
+    call, _ = read([{name: cell for name, cell in row.items() if name != lacks} for row in rows])
+    assert (call.input_tokens, call.cache_read_tokens, call.output_tokens) == (20_000, 18_000, 500)
+    assert call.cost_usd == (None if lacks == "cost_total" else 0.00975)
+    assert call.model == (None if lacks == "model_permaslug" else "openai/gpt-5-2025-08-07")
+
+
+def test_cursors_rows_cost_what_was_paid_and_keep_their_ids():
+    header = "Date,User,Kind,Model,Input (w/ Cache Write),Input (w/o Cache Write),Output,Cost ($)\n"
+    row = '2026-03-14T12:00:00Z,ada,"{}",auto,1,2,3,{}\n'.format
+    kinds = [("Usage-based", "$0.5"), ("Errored, Not Charged", 1), ("Included in Pro", 1)]
+    events = read(header + "".join(row(*kind) for kind in (*kinds, ("User API Key", "-"))))
+    assert [event.cost_usd for event in events] == [0.5, 0, 0, None]
+    assert len({event.event_id for event in events}) == 4
+    (later,) = read(header + row("On-Demand", 0.7))
+    assert (later.event_id, later.user_id, later.output_tokens) == (events[0].event_id, "ada", 3)
+
+
+def test_no_column_of_tokens_or_money_goes_unused_in_silence(send):
+    row = {"generation_id": "g", "created_at": "2025-03-14 12:00", "cost_total": 1}
+    row |= {"cost_cache": 1, "tokens_audio": 7, "tokens_video": 0, "time_to_first_token": 4}
+    assert "are not read: tokens_audio; " in send(json.dumps(row)).err
+    nested = json.dumps({"model": "m", "usage": {"in": 5, "cached": 2}, "Price": "1,5 €"})
+    assert "are not read: usage.cached, Price; " in send(nested, ["input_tokens=usage.in"]).err
 
 
 def test_each_result_of_a_saved_reply_is_a_total():

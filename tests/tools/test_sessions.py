@@ -105,6 +105,7 @@ def calls(gateway, *names):
     [
         ("claude-code", 4, [8035, 4500, 2500, 650], 0.02408),
         ("codex", 4, [49_000, 34_000, 0, 1100], 0.031),
+        ("cursor-usage.csv", 3, [79_000, 72_000, 2000, 1600], 0.05),
     ],
 )
 def test_the_samples_count_once(gateway, send, name, count, sums, usd):
@@ -127,6 +128,9 @@ def test_calls_keep_their_sessions_and_arrive_in_order_of_time(gateway, send):
         ("msg_b", FIRST, FIRST, 3000),
         ("msg_d", SECOND, SECOND, 3000),
     ]
+    assert {(e.golem_id, e.user_id, e.tags["version"]) for e in events} == {
+        ("claude-code", "ada", "2.1.80")
+    }
 
 
 def test_a_fork_has_only_its_own_calls_whichever_file_comes_first(gateway, send):

@@ -1,14 +1,18 @@
 """The files of other tools that `send` knows, and the plain column names that map themselves."""
 
+import re
 from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 from gateway.events.timestamps import parse_timestamp
+from gateway.tools.files import langfuse
+from gateway.tools.files.amounts import OPENAI_USAGE_PARTS, OPENROUTER_COST_PARTS
 from gateway.tools.files.record import Record, Source, Sum
 from gateway.tools.files.rows import squash
 
 _END, _ERROR = "InferenceEnd", "InferenceError"
 _TRUE = ("true", "t", "1")
+_CURSOR_UNPAID = re.compile("included|free|not charged|no charge")
 
 
 class FileLayout(NamedTuple):
@@ -27,6 +31,10 @@ class FileLayout(NamedTuple):
     """Why such a file is not sent."""
     is_bill: bool = False
     """Whether the refusal is lifted for a user who maps the cost."""
+    repeats: str = ""
+    """Its columns of tokens or money that are parts or sums of those that are read."""
+    id_fields: str = ""
+    """The fields that tell a row from others, if the rest may differ in the next download."""
 
 
 def _always(value: object) -> Source:
@@ -47,28 +55,32 @@ def _litellm_type(row: Record) -> str:
     return "CacheHit" if row.text("cache_hit") in _TRUE else _END
 
 
-def _litellm_latency(row: Record) -> int | None:
-    try:
-        return max(parse_timestamp(row.get("endTime")) - parse_timestamp(row.get("startTime")), 0)
-    except ValueError:
-        return None
+def _between(start: str, end: str, seconds: str = "") -> Source:
+    """Return the source of the time between two columns, or else of a column in seconds."""
+
+    def millis(row: Record) -> object:
+        try:
+            return max(parse_timestamp(row.get(end)) - parse_timestamp(row.get(start)), 0)
+        except ValueError:
+            return Sum([row.get(seconds)], 1000) if seconds and row.get(seconds) else None
+
+    return millis
 
 
 def _langfuse_type(row: Record) -> object:
     if row.text("type") not in ("generation", "embedding"):
         return row.get("type")
-    has_failed = row.text("level") == "error" and not any(row.members("usage_details").values())
+    has_failed = row.text("level") == "error" and not any(langfuse.usage(row).values())
     return _ERROR if has_failed else _END
 
 
-def _langfuse_tokens(side: str) -> Source:
-    """Return the source of a total that Langfuse splits into kinds, such as `input_cached_tokens`."""
-
-    def total(row: Record) -> Sum | None:
-        parts = [count for kind, count in row.members("usage_details").items() if side in kind]
-        return Sum(parts) if parts else None
-
-    return total
+def _cursor_cost(row: Record) -> object:
+    """Return what was paid. A row that a plan covers may still show a figure."""
+    columns = ("Cost to you", "Cost")
+    cost, word = row.get(*columns), row.text(*columns)
+    if _CURSOR_UNPAID.search(f"{row.text('Kind')} {word}"):
+        return 0
+    return None if word.replace(" ", "").isalpha() else cost
 
 
 def _helicone_type(row: Record) -> str:
@@ -94,6 +106,50 @@ _ANTHROPIC_TOTAL: Mapping[str, Source] = {
     "unpriced_usage": _anthropic_long_context,
 }
 _OPENROUTER: Mapping[str, Source] = {"type": _always(_END), "provider": _always("openrouter")}
+_OPENROUTER_CALLS = FileLayout(
+    "OpenRouter's calls",
+    "generation_id created_at cost_total",
+    {
+        **_OPENROUTER,
+        "event_id": _prefixed("openrouter", "generation_id"),
+        "response_id": "generation_id",
+        "timestamp": "created_at",
+        "model": "model_permaslug",
+        "input_tokens": "tokens_prompt",
+        "output_tokens": "tokens_completion",
+        "reasoning_tokens": "tokens_reasoning",
+        "cache_read_tokens": "tokens_cached",
+        "cost_usd": "cost_total+byok_usage_inference",
+        "latency_ms": "generation_time_ms",
+        "user_id": "user",
+    },
+    repeats=OPENROUTER_COST_PARTS,
+)
+_LANGFUSE = FileLayout(
+    "Langfuse's observations",
+    "id type start_time usage_details",
+    {
+        "type": _langfuse_type,
+        "event_id": _prefixed("langfuse", "id"),
+        "timestamp": "start_time",
+        "model": _first("provided_model_name", "model"),
+        "input_tokens": langfuse.tokens("input"),
+        "output_tokens": langfuse.tokens("output"),
+        "cache_read_tokens": langfuse.part("cached", "cacheread", without=("uncached",)),
+        "cache_write_tokens": langfuse.part("cachecreation", "cachewrite"),
+        "reasoning_tokens": langfuse.part("reasoning", "thought", "thinking"),
+        "unpriced_usage": langfuse.unknown_kinds,
+        "cost_usd": _first("total_cost", "cost_details.total", "calculated_total_cost"),
+        # Its `latency` is in milliseconds in some versions, and in seconds in others.
+        "latency_ms": _between("start_time", "end_time", "latency"),
+        "time_to_first_token_ms": _between("start_time", "completion_start_time"),
+    },
+    zero_is_unpriced=True,
+    repeats="""usage input output input_usage output_usage total_usage prompt_tokens
+        completion_tokens provided_usage_details cost_details provided_cost_details input_cost
+        output_cost calculated_input_cost calculated_output_cost calculated_total_cost input_price
+        output_price total_price""",
+)
 _BILL = "it has charges and no calls: compare it with the ledger with `bardo-gateway reconcile`"
 
 EXPORT = FileLayout("a gateway's export", "")
@@ -137,38 +193,14 @@ FILE_LAYOUTS = (
             "cache_write_tokens": "metadata.usage_object.cache_creation_input_tokens",
             "reasoning_tokens": "metadata.usage_object.completion_tokens_details.reasoning_tokens",
             "cost_usd": "spend",
-            "latency_ms": _litellm_latency,
+            "latency_ms": _between("startTime", "endTime"),
             "error_type": "metadata.error_information.error_class",
             "user_id": _first("end_user", "user"),
         },
         zero_is_unpriced=True,
     ),
-    FileLayout(
-        "Langfuse's observations",
-        "id type start_time usage_details",
-        {
-            "type": _langfuse_type,
-            "event_id": _prefixed("langfuse", "id"),
-            "timestamp": "start_time",
-            "model": _first("provided_model_name", "model"),
-            "input_tokens": _langfuse_tokens("input"),
-            "output_tokens": _langfuse_tokens("output"),
-            "cache_read_tokens": _first(
-                "usage_details.input_cached_tokens",
-                "usage_details.input_cache_read",
-                "usage_details.cache_read_input_tokens",
-            ),
-            "cache_write_tokens": _first(
-                "usage_details.input_cache_creation", "usage_details.cache_creation_input_tokens"
-            ),
-            "reasoning_tokens": _first(
-                "usage_details.output_reasoning_tokens", "usage_details.output_reasoning"
-            ),
-            "cost_usd": _first("total_cost", "cost_details.total"),
-            "latency_ms": lambda row: row.get("latency") and Sum([row.get("latency")], 1000),
-        },
-        zero_is_unpriced=True,
-    ),
+    _LANGFUSE,
+    _LANGFUSE._replace(marks="id type start_time trace_id parent_observation_id usage"),
     FileLayout(
         "Helicone's requests",
         "request_id request_created_at",
@@ -178,8 +210,12 @@ FILE_LAYOUTS = (
             "timestamp": "request_created_at",
             "model": _first("response_model", "request_model", "model"),
             "provider": lambda row: row.text("provider") or None,
-            "input_tokens": "prompt_tokens",
-            "output_tokens": "completion_tokens",
+            # Its counts do not overlap.
+            "input_excludes_cache": _always(True),
+            "input_tokens": "prompt_tokens+prompt_audio_tokens",
+            "output_tokens": "completion_tokens+reasoning_tokens+completion_audio_tokens",
+            "input_audio_tokens": "prompt_audio_tokens",
+            "output_audio_tokens": "completion_audio_tokens",
             "cache_read_tokens": "prompt_cache_read_tokens",
             "cache_write_tokens": "prompt_cache_write_tokens",
             "latency_ms": "delay_ms",
@@ -192,23 +228,27 @@ FILE_LAYOUTS = (
         },
         zero_is_unpriced=True,
     ),
+    _OPENROUTER_CALLS,
+    # With some of its columns taken out.
+    _OPENROUTER_CALLS._replace(marks="created_at tokens_prompt model_permaslug"),
     FileLayout(
-        "OpenRouter's calls",
-        "generation_id created_at cost_total",
+        "Cursor's usage",
+        "Date Model Input_(w/_Cache_Write) Input_(w/o_Cache_Write)",
         {
-            **_OPENROUTER,
-            "event_id": _prefixed("openrouter", "generation_id"),
-            "response_id": "generation_id",
-            "timestamp": "created_at",
-            "model": "model_permaslug",
-            "input_tokens": "tokens_prompt",
-            "output_tokens": "tokens_completion",
-            "reasoning_tokens": "tokens_reasoning",
-            "cache_read_tokens": "tokens_cached",
-            "cost_usd": "cost_total+byok_usage_inference",
-            "latency_ms": "generation_time_ms",
-            "user_id": "user",
+            "type": _always(_END),
+            "golem_id": _always("cursor"),
+            "provider": _always("cursor"),
+            "timestamp": "Date",
+            "input_tokens": "Input (w/ Cache Write)+Input (w/o Cache Write)+Cache Read",
+            "cache_write_tokens": "Input (w/ Cache Write)",
+            "cache_read_tokens": "Cache Read",
+            "output_tokens": _first("Output Tokens", "Output"),
+            "cost_usd": _cursor_cost,
+            "request_count": _always(1),  # A row can be many calls, and so is no long context.
+            "user_id": "User",
         },
+        repeats="Cost",
+        id_fields="timestamp model input_tokens cache_read_tokens cache_write_tokens output_tokens",
     ),
     FileLayout(
         "OpenRouter's daily activity",
@@ -238,6 +278,7 @@ FILE_LAYOUTS = (
             ),
             "request_count": "num_model_requests",
         },
+        repeats=OPENAI_USAGE_PARTS,
     ),
     FileLayout(
         "Anthropic's usage totals",
@@ -276,11 +317,12 @@ FILE_LAYOUTS = (
 
 PLAIN_NAMES = {
     "timestamp": "created_at created datetime date_time start_time started_at date day time ts",
-    "model": "model_name model_id",
+    "model": "model_name model_id model_permaslug",
     "input_tokens": "prompt_tokens tokens_prompt tokens_in tokens_input prompt_token_count",
     "output_tokens": "completion_tokens tokens_completion tokens_out tokens_output",
-    "cache_read_tokens": "cached_tokens cached_input_tokens input_cached_tokens",
-    "cost_usd": "total_cost_usd total_cost cost spend_usd spend amount_usd",
+    "cache_read_tokens": "cached_tokens cached_input_tokens input_cached_tokens tokens_cached",
+    "reasoning_tokens": "tokens_reasoning",
+    "cost_usd": "total_cost_usd total_cost cost spend_usd spend amount_usd cost_total",
     "latency_ms": "duration_ms response_time_ms",
     "request_count": "requests num_requests",
     "user_id": "user end_user_id end_user user_email",

@@ -128,6 +128,10 @@ class EventFile:
         The id comes from the literal reading of the row, without layouts and plain names. So it
         stays the same when more is read from a file than before.
         """
+        naming = mapped.layout.id_fields.split() if mapped.layout else []
+        if naming and not self._mapper.is_given("input_tokens"):
+            facts = {name: getattr(event, name, None) for name in naming}
+            return ids.identify(OtherEvent(), facts).event_id
         if mapped.layout is EXPORT and row.delimiter:
             values = {name: trimmed(cell) for name, cell in values.items()}
         fields, unused = self._literal_fields(values)

@@ -10,7 +10,7 @@ from gateway.events import InferenceEnd
 from gateway.events.schema import TYPE_BY_NAME
 from gateway.prices.units import EXTRA_UNITS
 from gateway.tools.files.amounts import Amounts
-from gateway.tools.files.layouts import EXPORT
+from gateway.tools.files.layouts import BATCH_RESULTS, EXPORT
 from gateway.tools.files.mapping import Mapped, listed
 from gateway.tools.files.rows import squash
 from gateway.tools.files.values import has_value, type_name
@@ -47,6 +47,9 @@ class Survey:
             self._used.update(mapped.columns)
         if mapped.layout:
             self._layouts[mapped.layout.name] = None
+            self._repeats.add(mapped.layout.repeats)
+        if mapped.layout not in (EXPORT, BATCH_RESULTS) and _has_a_call(mapped):
+            self._amounts.add(values)
         for field, paths in mapped.origins.items():
             self.origins.setdefault(field, {}).update(dict.fromkeys(paths))
         for fields in mapped.events:

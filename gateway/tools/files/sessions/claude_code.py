@@ -67,9 +67,11 @@ class _Reply:
     end: int
     diagnostics: Json | None = None
     has_stopped: bool = False
+    size: tuple[int, int] = (0, 0)
 
     def add(self, message: _Message, time: int) -> None:
-        self.message = max(message, self.message, key=_size)
+        if (size := _size(message)) >= self.size:
+            self.message, self.size = message, size
         self.end = max(self.end, time)
         self.diagnostics = message.diagnostics or self.diagnostics
         self.has_stopped |= message.stop_reason is not None
@@ -94,13 +96,14 @@ class _Thread:
         if (message.id, line.request_id) != (earlier.id, self.reply.line.request_id):
             return False
         # Some relays give every reply one id. A tool's result can also lie between two blocks.
-        is_same_prompt = not any(_inputs(earlier)) or _inputs(message) == _inputs(earlier)
-        return bool(line.request_id) or is_same_prompt or self.asked is None
+        if line.request_id or self.asked is None:
+            return True
+        return not any(_inputs(earlier)) or _inputs(message) == _inputs(earlier)
 
     def close(self, *, is_last: bool = False) -> Iterator[Copy]:
         """Yield the open reply, if there is one and it used any tokens."""
         reply, self.reply = self.reply, None
-        if reply is None or not any(_size(reply.message)):
+        if reply is None or not any(reply.size):
             return
         line, message = reply.line, reply.message
         key = self._key(reply)
@@ -118,6 +121,7 @@ class _Thread:
             "request_id": line.request_id,
             "session_id": line.session_id,
             "thread_id": (line.agent_id or "sidechain") if is_side_chain else line.session_id,
+            "tags": {"version": line.version} if line.version else None,
         }
         is_open = is_last and not reply.has_stopped
         replayed = f"{message.id} {message.model}" if message.id and line.request_id else None

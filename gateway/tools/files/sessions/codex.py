@@ -201,6 +201,7 @@ class _Session:
             response_id=response,
             session_id=own.session_id or own.id,
             thread_id=own.id,
+            tags={"version": own.cli_version} if own.cli_version else None,
             unpriced_usage=joined_names(unknown),
             **counts,
         )

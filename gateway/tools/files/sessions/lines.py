@@ -5,7 +5,7 @@ import io
 import json
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from datetime import datetime
 from itertools import islice
 from types import SimpleNamespace
 from typing import IO, Any, NamedTuple, TypeVar
@@ -90,9 +90,12 @@ class Agent(NamedTuple):
 
 def millis_of(time: object) -> int | None:
     """Return a line's time, or None if it has none."""
-    with suppress(ValueError, OverflowError):
+    try:
+        if isinstance(time, str) and time.endswith("Z"):  # as on nearly every line, and far quicker
+            return round(datetime.fromisoformat(time).timestamp() * 1000)
         return parse_timestamp(time)
-    return None
+    except (ValueError, OverflowError):
+        return None
 
 
 def latency(start: int | None, end: int) -> int | None:
