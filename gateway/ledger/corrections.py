@@ -31,7 +31,8 @@ class Kind(StrEnum):
 IS_REVISED = f"correction_kind IN ('{Kind.REPRICE}', '{Kind.DIAGNOSE}')"
 """Selects the corrected entries that a changed copy has replaced, which holds the id."""
 
-HOLDS_ID = f"correction_kind IN ('{Kind.MERGE}', '{Kind.VOID}')"
+KINDS_THAT_HOLD_IDS = (Kind.MERGE.value, Kind.VOID.value)
+HOLDS_ID = f"correction_kind IN {KINDS_THAT_HOLD_IDS}"
 """Selects the corrected entries whose ids stay taken."""
 
 IS_MERGED_REPORT = f"correction_kind = '{Kind.MERGE}' AND merged_reports IS NULL"

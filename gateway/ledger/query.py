@@ -71,6 +71,14 @@ QUARTER_HOUR = TimeBucket(900_000)
 """Every time zone in use differs from UTC by a whole number of these."""
 
 
+class TimeKey(NamedTuple):
+    """A grouping by an SQL expression of the timestamp alone."""
+
+    expression: str
+    millis: int
+    """Within the scope, its value changes only at multiples of this."""
+
+
 class Top(NamedTuple):
     """Keeps the values of one key that come first, by the query's `largest_first`.
 
@@ -97,7 +105,7 @@ class Aggregation:
     scope: Scope
     measures: Mapping[str, Measure]
     where: str | None = None
-    keys: Mapping[str, str | TimeBucket] = field(default_factory=dict)
+    keys: Mapping[str, str | TimeBucket | TimeKey] = field(default_factory=dict)
     largest_first: tuple[str, ...] = ()
     """Measures to order by, before the keys."""
     limit: int | None = None

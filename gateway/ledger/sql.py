@@ -11,6 +11,7 @@ from gateway.ledger.query import (
     Listing,
     Measure,
     TimeBucket,
+    TimeKey,
     Top,
 )
 
@@ -22,7 +23,7 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
     way. `summand` is a template that wraps each expression that is summed.
     """
     aliases = {name: f"c{n}" for n, name in enumerate([*query.keys, *query.measures])}
-    columns = {name: _key(key) for name, key in query.keys.items()}
+    columns = {name: render_key(key) for name, key in query.keys.items()}
     columns |= {name: _measure(measure, summand) for name, measure in query.measures.items()}
     rows = f"FROM {relation} WHERE {in_scope}" + (f" AND ({query.where})" if query.where else "")
     tie_breakers = aliases | {top.key: f"nullif({aliases[top.key]}, '')" for top in query.tops}
@@ -56,7 +57,10 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
     return f"{sql} {groups(list(query.keys), own_top, query.limit)}" if query.keys else sql
 
 
-def _key(key: str | TimeBucket) -> str:
+def render_key(key: str | TimeBucket | TimeKey) -> str:
+    """Return the SQL for the value that a row is grouped by."""
+    if isinstance(key, TimeKey):
+        return key.expression
     if isinstance(key, TimeBucket):
         # SQL's remainder takes the sign of a time before 1970; this one is never negative.
         return f"timestamp - (timestamp % {key.millis} + {key.millis}) % {key.millis}"

@@ -6,11 +6,11 @@ from dataclasses import replace
 from datetime import tzinfo
 
 from gateway.errors import BadRequestError
-from gateway.ledger.query import Aggregation, Row, Top
+from gateway.ledger.query import Aggregation, Row, TimeKey, Top
 from gateway.reports.figures import REMAINDER, figures, remainder
 from gateway.reports.filters import COLUMNS, TIME_UNITS
 from gateway.reports.spend_types import GroupSpend
-from gateway.reports.time_buckets import bucket_key, bucket_sql
+from gateway.reports.time_buckets import bucket_key, time_key
 
 MAX_TIMES = 10_000
 """The most groups in a list by time."""
@@ -37,7 +37,7 @@ class Grouping:
         queries, query = [], replace(requests, limit=MAX_CELLS + 1)
         for level, name in self._levels.items():
             if name in TIME_UNITS:
-                key = bucket_sql(name, self._zone, query.scope)
+                key: str | TimeKey = time_key(name, self._zone, query.scope)
             else:
                 key = f"coalesce({_COLUMNS[name]}, '')"  # an empty name is no name
                 within = tuple(above for above in query.keys if self._ranks_apart(above))

@@ -8,10 +8,11 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
+from math import gcd
 
 from gateway.events.timestamps import EARLIEST, to_millis
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Largest, Measure, Scope
+from gateway.ledger.query import Aggregation, Count, Largest, Measure, Scope, TimeKey
 from gateway.ledger.tables import EVENTS
 from gateway.reports.periods import EARLIEST_LOCAL, local_time
 
@@ -41,6 +42,14 @@ def narrowed(ledger: Ledger, scope: Scope, zone: tzinfo) -> Scope:
     # The margin keeps a call whose time a merge moves meanwhile.
     first, last = -found["minus_first"] - _DAY, found["last"] + _DAY
     return scope._replace(start=max(scope.start, first), end=min(scope.end, last))
+
+
+def time_key(unit: str, zone: tzinfo, scope: Scope) -> TimeKey:
+    """Return the grouping by a unit of time."""
+    changes = _clock_changes(zone, scope.start, scope.end)
+    offsets = [_offset(at, zone) for at in (scope.start, *changes)]
+    millis = gcd(_CLOCK_UNITS.get(unit, _DAY), EARLIEST_LOCAL, *changes, *offsets)
+    return TimeKey(bucket_sql(unit, zone, scope), millis)
 
 
 def bucket_sql(unit: str, zone: tzinfo, scope: Scope) -> str:

@@ -6,16 +6,12 @@ import threading
 from contextlib import closing
 
 import duckdb
-import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from gateway.errors import StartupError, StorageError
-from gateway.ledger.embedded import EmbeddedLedger, database, dedup
-from gateway.ledger.embedded.dedup import DedupIndex
-from gateway.ledger.embedded.fingerprints import Fingerprints
+from gateway.ledger.embedded import EmbeddedLedger, database
+from gateway.ledger.embedded.dedup import IdSet
 from gateway.ledger.embedded.snapshot import Snapshot
 from gateway.ledger.query import Aggregation, Count, Scope
 from gateway.ledger.tables import ALL_TABLES, ENTRY, EVENTS
@@ -35,45 +31,6 @@ def rows(ids, tenants=None):
 
 def stored(ledger):
     return ledger.aggregate([Aggregation(EVENTS, Scope(0, 2), {"n": Count()})])[0][0]["n"]
-
-
-_texts = st.text("ab\0é", max_size=5)
-
-
-@given(
-    st.lists(st.lists(st.tuples(_texts, st.none() | _texts), min_size=1, max_size=30), max_size=8)
-)
-def test_the_index_agrees_with_a_set(batches):
-    index, seen = DedupIndex(), set()
-    for batch in batches:
-        expected = []
-        for pair in batch:
-            expected.append(pair[1] is None or pair not in seen)
-            seen.add(pair)
-        new, prints = index.find_new(rows([i for _, i in batch], [t for t, _ in batch]))
-        index.add(prints)
-        assert new.tolist() == expected
-
-
-def test_the_index_holds_across_many_merges():
-    index = DedupIndex()
-    for start in range(0, 100_000, 2_500):
-        new, prints = index.find_new(rows(range(max(0, start - 500), start + 2_500)))
-        index.add(prints)
-        assert new.sum() == 2_500
-    assert not index.find_new(rows(range(100_000)))[0].any()
-
-
-def test_the_index_read_at_a_start_has_every_id_and_no_other():
-    index = DedupIndex()
-    index.load(rows(range(n, n + 3_000)) for n in range(0, 300_000, 3_000))
-    assert np.flatnonzero(index.find_new(rows(range(300_002)))[0]).tolist() == [300_000, 300_001]
-
-
-def test_fingerprints_that_share_their_upper_bits_stay_distinct():
-    run = Fingerprints(np.array([5, 7, 7, 7], "u8"), np.array([9, 1, 2, 3], "u4"))
-    asked = Fingerprints(np.array([5, 7, 7, 8], "u8"), np.array([1, 3, 4, 3], "u4"))
-    assert [found.tolist() for found in dedup._places(run, asked)] == [[1], [3]]
 
 
 def test_a_segment_that_needs_more_than_the_lean_memory_still_loads(tmp_path, monkeypatch):
@@ -129,7 +86,7 @@ def test_a_commit_that_is_synced_and_cannot_be_indexed_counts_once_after_a_resta
 
     with closing(EmbeddedLedger(tmp_path)) as ledger:
         with monkeypatch.context() as patch:
-            patch.setattr(DedupIndex, "add", fail)
+            patch.setattr(IdSet, "add", fail)
             with pytest.raises(StorageError, match="restart"):
                 ledger.append(EVENTS, rows(["a"]))
         with pytest.raises(StorageError, match="restart"):

@@ -6,15 +6,19 @@ That saves the two seconds of imports which a start otherwise takes.
 import multiprocessing
 import os
 import signal
+import threading
 from contextlib import asynccontextmanager
 
 from gateway.cli.process import run_until_stopped
 from gateway.config import Config
-from gateway.ledger.embedded import store
+from gateway.ledger.embedded import store, summary_tables, upkeep
+from gateway.ledger.embedded.snapshot import Snapshot
+from gateway.ledger.embedded.summary_plan import Planner
 from tests.harness.gateways import ANY_PORT
 
 MODEL = "house-model"
 PAGE_ROWS = 10
+_SUMMARIES = "(summaries)"
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload([__name__, "anyio._backends._asyncio", "pyarrow.dataset"])
@@ -47,6 +51,10 @@ class Forked:
         lines = map(str.split, self._commits.read_text().splitlines())
         return [int(size) for name, size in lines if name == tenant]
 
+    def summaries_agreed(self):
+        """Return whether the rows gave the same, for each answer that came from summaries."""
+        return list(map(bool, self.commit_sizes(_SUMMARIES)))
+
     def kill(self):
         self._process.kill()
         self._process.join()
@@ -66,11 +74,34 @@ def _note_commits(path):
     store.EmbeddedLedger.correct = noting
 
 
+def _compare_summaries(path):
+    """Have the rows answer whatever summaries answer, in the same state, and note if they agree."""
+    aggregate, plan, notes = Snapshot.aggregate, Planner.sql, path.open("ab", buffering=0)
+    turn = threading.local()
+
+    def planning(*given):
+        turn.sql = None if turn.is_check else plan(*given)
+        return turn.sql
+
+    def comparing(snapshot, query):
+        turn.is_check, turn.sql = False, None
+        answer = aggregate(snapshot, query)
+        if turn.sql:
+            turn.is_check = True
+            notes.write(f"{_SUMMARIES} {aggregate(snapshot, query) == answer:d}\n".encode())
+        return answer
+
+    Snapshot.aggregate, Planner.sql = comparing, planning
+
+
 def _serve(data_dir, price, log, commits, ready):
     # With these, a kill often falls within a load, a checkpoint, or between a correction's commits.
     store.SEGMENT_BYTES = 200_000
     store._SCAN_ROWS = PAGE_ROWS
+    summary_tables.LEAST_ROWS = summary_tables.LEAST_GAIN = 1
+    upkeep.QUIET_SECONDS, upkeep.IDLE_SECONDS, upkeep._PAUSE_WHILE_LOADING = 0, 0.05, 0
     _note_commits(commits)
+    _compare_summaries(commits)
     output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)

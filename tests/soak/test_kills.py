@@ -6,8 +6,10 @@ import random
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import count
 
+import httpx
 import pytest
 
 from tests.soak import users
@@ -50,6 +52,10 @@ def test_kills_lose_nothing_and_double_nothing(seed, kills, tmp_path, totals):
             process.kill()
             totals["kills during a start"] += 1
         totals["kills"] += 1
+        assert all(process.summaries_agreed())
+        totals["answers from summaries"] += len(process.summaries_agreed())
+        if pick.random() < 0.2:
+            totals["files of the index harmed"] += harm_the_index(folder, pick)
 
     for user in everyone:
         user.is_finishing = True
@@ -75,11 +81,33 @@ def test_kills_lose_nothing_and_double_nothing(seed, kills, tmp_path, totals):
 def work_until_killed(process, gateway, everyone, seconds):
     with ThreadPoolExecutor() as pool:
         working = [pool.submit(user.work, gateway) for user in everyone]
+        working.append(pool.submit(ask_for_spend, gateway))
         time.sleep(seconds)
         process.kill()
     gateway.disconnect()
     for work in working:
         work.result()
+
+
+def ask_for_spend(gateway):
+    with suppress(httpx.TransportError):
+        while True:
+            gateway.all_spend()
+            time.sleep(0.1)
+
+
+def harm_the_index(folder, pick):
+    """Delete one of its files, or flip a bit of it. Return whether there was one."""
+    files = sorted(folder.glob("ids/*"))
+    if not files:
+        return False
+    content = bytearray((file := pick.choice(files)).read_bytes())
+    if content and pick.random() < 0.7:
+        content[pick.randrange(len(content))] ^= 1
+        file.write_bytes(content)
+    else:
+        file.unlink()
+    return True
 
 
 def judge(gateway, records):

@@ -4,6 +4,7 @@ A story is a generator of steps. A step is a function of a `Connection`, which i
 each kill until it returns. Each story has a tenant of its own, so no later one can hide its loss.
 """
 
+import zlib
 from collections import Counter
 from decimal import Decimal
 from itertools import count
@@ -11,11 +12,13 @@ from itertools import count
 from msgspec.structs import replace
 
 from gateway import InferenceEnd
+from gateway.ledger.summaries import DAY
 from tests.soak.connection import CutOffError
 from tests.soak.forked import MODEL, PAGE_ROWS
 
 CENT = Decimal("0.01")
 TOKENS = 1000
+NEW_YEAR = 20_089 * DAY  # 2025
 
 
 class Record:
@@ -63,6 +66,8 @@ class User:
 
 
 def calls(tenant, number, **fields):
+    # Each story has a day, so that some days are summarised while others change.
+    fields["timestamp"] = NEW_YEAR + zlib.crc32(tenant.encode()) % 60 * DAY
     return [InferenceEnd(tenant_id=tenant, event_id=f"e{n}", **fields) for n in range(number)]
 
 

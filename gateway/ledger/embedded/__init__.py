@@ -11,7 +11,7 @@ Threads
 - Any number of report and export threads call `aggregate` and `scan`.
 - One periodic thread calls `check`, and another calls `delete_before` for retention.
 - Any thread may call `problem` and `size_bytes`, which take no lock.
-- While the ledger opens, a short-lived thread helps to build the deduplication index.
+- `Upkeep` has two threads. One merges and rebuilds the indexes of ids, and one makes summaries.
 - A backup copies the folder from another process.
 
 `close` does not take the append lock, so the ledger's other callers must have stopped by then.
@@ -20,14 +20,17 @@ Locks
 -----
 1. `FolderLock` is a file lock that gives the folder one owner: an open ledger, or a repair.
 2. `EmbeddedLedger._append_lock` guards the journal's writer, additions to the open segment, the
-   contents of the deduplication indexes, and changes to the failure state.
+   segments' ids, and changes to the failure state.
 3. `Loader._changed` guards changes to the list of segments and to the loader's state.
 4. `MAINTENANCE_LOCK` is a file lock. It is held to open and recover the folder, to load a segment
-   and delete its file, to delete old rows, and to copy the files for a backup.
-5. `Database.write_lock` is held for each load and deletion. A write that fails also fails the
+   and delete its file, to delete old rows, to rebuild an index, to store summaries, and to copy
+   the files for a backup.
+5. `Database.write_lock` is held for each transaction that writes. One that fails also fails the
    queries that run beside it, so `aggregate` holds this lock when it tries again.
 6. `Database._changed` guards the connection, its count of users and its memory limit. It is not
    held while a query or a write runs.
+7. `IdIndex._lock` guards the choice of an index's files, and `Upkeep._changed` its threads' waits.
+   No other lock is taken while either is held.
 
 The folder lock is taken first and held until `close`. The others form two chains, each taken from
 left to right, and no thread holds locks of both:
@@ -54,10 +57,10 @@ Invariants
 - Every event has an entry number, which no other has had. A correction is one record, with the
   entries that it ends and the events that it adds. Queries leave those entries out until the
   segment is loaded, which moves them from `events` to `corrections` in the same transaction.
-- The index holds the id of every event, and of every voided or merged one, except those of a voided
-  import.
-- Retention reads the old ids and deletes their rows under one hold
-  of the maintenance lock, so no load comes between. Only afterwards does it forget those ids.
+- The id of every event is taken, and of every voided or merged one, except those of a voided
+  import. The index on disk has those of the database, and each segment has its own in memory.
+- A transaction that adds or deletes rows passes them to `Derived.record`, so the indexes and the
+  summaries change with them or not at all.
 """
 
 from gateway.ledger.embedded.store import EmbeddedLedger

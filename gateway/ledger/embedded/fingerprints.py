@@ -1,10 +1,10 @@
-"""A 96-bit fingerprint of each (tenant_id, event_id).
+"""A 95-bit fingerprint of each (tenant_id, event_id).
 
-The hash is multilinear, a strongly universal family, with a key drawn at each start. Two given ids
-collide with probability 2**-96, whoever chose them, so a match needs no second look at the disk.
+The hash is multilinear, a strongly universal family, with a secret key for each ledger. Two given ids
+collide with probability 2**-95, whoever chose them, so a match needs no second look at the rows.
 """
 
-import os
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -20,7 +20,7 @@ _LANES = 3
 
 
 class Fingerprints(NamedTuple):
-    """An array of 96-bit fingerprints, split into their upper 64 and lower 32 bits."""
+    """An array of fingerprints, each split into 64 bits and 32, of which the lowest is zero."""
 
     high: NDArray[np.uint64]
     low: NDArray[np.uint32]
@@ -36,10 +36,11 @@ class Fingerprints(NamedTuple):
 
 
 class Hasher:
-    """A hash function for ids, with a random key of its own."""
+    """A hash function for ids, whose key is drawn from a random secret."""
 
-    def __init__(self) -> None:
-        key = np.frombuffer(os.urandom(8 * 2 * (_MAX_WORDS + 2) * _LANES), np.uint64)
+    def __init__(self, secret: bytes) -> None:
+        drawn = hashlib.shake_256(secret).digest(8 * 2 * (_MAX_WORDS + 2) * _LANES)
+        key = np.frombuffer(drawn, np.uint64)
         self._tenant_key, self._id_key = key.reshape(2, _MAX_WORDS + 2, _LANES)
 
     def fingerprints(self, rows: pa.RecordBatch) -> tuple[Fingerprints, NDArray[np.intp]]:
@@ -54,7 +55,7 @@ class Hasher:
         sums = _weighted_sums(tenants, self._tenant_key) + _weighted_sums(ids, self._id_key)
         lanes = sums >> np.uint64(32)  # only the upper half of each sum is uniform
         high = (lanes[:, 0] << np.uint64(32)) | lanes[:, 1]
-        return Fingerprints(high, lanes[:, 2].astype(np.uint32)), numbers
+        return Fingerprints(high, lanes[:, 2].astype(np.uint32) & ~np.uint32(1)), numbers
 
 
 def _weighted_sums(texts: Column, key: NDArray[np.uint64]) -> NDArray[np.uint64]:

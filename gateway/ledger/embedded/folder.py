@@ -8,6 +8,7 @@ from pathlib import Path
 from gateway.errors import BadRequestError, StartupError
 
 DATABASE_FILE = "ledger.duckdb"
+INDEX_FOLDER = "ids"
 JOURNAL_FOLDER = "journal"
 MAINTENANCE_LOCK = "maintenance.lock"
 

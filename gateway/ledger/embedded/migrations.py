@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from gateway._support.logs import fields
 from gateway.errors import StartupError
+from gateway.ledger.embedded.progress import Progress
 from gateway.ledger.tables import ALL_TABLES
 
 log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ MIGRATIONS = (
     + _add_columns("corrections", "VARCHAR", "correction_id correction_kind corrected_by")
     + _add_columns("corrections", "VARCHAR", "correction_reason")
     + _add_columns("corrections", "BIGINT", "corrected_at spend_change_nanos"),
-    "",  # format 4 has only new columns, and a new form of journal record
+    "",  # format 4 has new columns, the tables of derived.py, and a new form of journal record
 )
 FORMAT_VERSION = len(MIGRATIONS)
 
@@ -106,13 +107,14 @@ def migrate(
             f"{FORMAT_VERSION}: upgrade bardo-gateway"
         )
     for reached, statements in enumerate(MIGRATIONS[version:], version + 1):
-        protect()
-        connection.begin()
-        connection.execute(statements)
-        connection.execute("UPDATE ledger_state SET format_version = ?", [reached])
-        connection.commit()
-        protect()
-        connection.execute("CHECKPOINT")
+        with Progress(f"upgrading the ledger to format {reached}"):
+            protect()
+            connection.begin()
+            connection.execute(statements)
+            connection.execute("UPDATE ledger_state SET format_version = ?", [reached])
+            connection.commit()
+            protect()
+            connection.execute("CHECKPOINT")
     _add_missing_columns(connection, protect)
     _number_entries(connection, protect)
 
@@ -127,10 +129,11 @@ def _add_missing_columns(
             if column.name not in found:
                 statements += _add_columns(table.name, _SQL_TYPES[column.type], column.name)
     if statements:
-        protect()
-        connection.execute(f"BEGIN; {statements} COMMIT")
-        protect()
-        connection.execute("CHECKPOINT")
+        with Progress("adding columns to the ledger"):
+            protect()
+            connection.execute(f"BEGIN; {statements} COMMIT")
+            protect()
+            connection.execute("CHECKPOINT")
 
 
 def _number_entries(connection: duckdb.DuckDBPyConnection, protect: Callable[[], None]) -> None:

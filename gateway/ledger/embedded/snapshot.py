@@ -1,16 +1,19 @@
 """Queries over the database and the journal together."""
 
 from collections.abc import Iterator, Sequence
-from typing import TypeGuard
+from functools import cached_property
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway.ledger.embedded.migrations import read_state
-from gateway.ledger.embedded.segment import Segment, rows_of
+from gateway.ledger.embedded.segment import Segment, ends_entries, rows_of
+from gateway.ledger.embedded.summary_plan import Planner
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
 from gateway.ledger.sql import render, render_listing, text_or_empty
+from gateway.ledger.summaries import DAY
 from gateway.ledger.tables import CORRECTIONS, ENTRY, EVENTS, Table
 
 
@@ -19,22 +22,16 @@ class Snapshot:
 
     def __init__(self, cursor: duckdb.DuckDBPyConnection, segments: Sequence[Segment]) -> None:
         self._cursor = cursor
-        self._relations: dict[str, str] = {}
+        self._registered: dict[str, str | None] = {}
         loaded = read_state(cursor, "loaded_segment")
         self._unloaded = [segment.contents for segment in segments if segment.number > loaded]
 
     def relation(self, table: Table) -> str:
         """Return the SQL, to follow FROM, that reads the table's loaded and unloaded rows."""
-        if table.name not in self._relations:
-            relation = table.name
-            recent = rows_of(self._unloaded, table.name)
-            if recent is not None:
-                self._cursor.register(f"recent_{table.name}", recent)
-                relation = f"(FROM {table.name} UNION ALL BY NAME FROM recent_{table.name})"
-            if table is EVENTS:
-                relation = self._without_corrected(relation)
-            self._relations[table.name] = relation
-        return self._relations[table.name]
+        relation = table.name
+        if recent := self._recent(table):
+            relation = f"(FROM {table.name} UNION ALL BY NAME FROM {recent})"
+        return self._without_corrected(relation) if table is EVENTS else relation
 
     def list_events(self, query: Listing) -> pa.Table:
         """Return one page of events. Its entries are found first, which reads few columns."""
@@ -57,7 +54,8 @@ class Snapshot:
 
     def aggregate(self, query: Aggregation) -> list[Row]:
         """Return the rows that answer the query."""
-        sql = render(query, self.relation(query.table), _condition(query.scope))
+        sql = self._planner.sql(query, _filters(query.scope)) if query.table is EVENTS else None
+        sql = sql or render(query, self.relation(query.table), _condition(query.scope))
         return query.named(self._cursor.execute(sql).fetchall())
 
     def stream(
@@ -74,28 +72,50 @@ class Snapshot:
         reader: pa.RecordBatchReader = found.select(*columns).to_arrow_reader(rows)
         yield from reader
 
-    def _without_corrected(self, events: str) -> str:
-        """Leave out the entries that the journal's corrections end. Loading deletes them."""
+    def _recent(self, table: Table) -> str | None:
+        """Return the name of the table's rows in the journal, or None if there are none."""
+        if table.name not in self._registered:
+            rows = rows_of(self._unloaded, table.name)
+            self._registered[table.name] = None if rows is None else f"recent_{table.name}"
+            if rows is not None:
+                self._cursor.register(f"recent_{table.name}", rows)
+        return self._registered[table.name]
+
+    @cached_property
+    def _ended(self) -> pa.Table | None:
+        """The journal's corrections, if any ends an entry. Loading deletes those entries."""
         corrected = rows_of(self._unloaded, CORRECTIONS.name)
         if not ends_entries(corrected):
-            return events
+            return None
         self._cursor.register("ended", corrected.select([ENTRY]))
-        return f"(FROM {events} ANTI JOIN ended USING ({ENTRY}))"
+        return corrected
+
+    def _without_corrected(self, events: str) -> str:
+        return events if self._ended is None else f"(FROM {events} ANTI JOIN ended USING ({ENTRY}))"
+
+    @cached_property
+    def _planner(self) -> Planner:
+        recent, days = self._recent(EVENTS), set()
+        if recent:
+            every_column = f"FROM {EVENTS.name} WHERE false"
+            recent = self._without_corrected(f"({every_column} UNION ALL BY NAME FROM {recent})")
+        if self._ended is not None:
+            days = set(np.unique(self._ended["timestamp"].to_numpy() // DAY * DAY).tolist())
+        return Planner(self._cursor, self._without_corrected(EVENTS.name), recent, days)
 
 
 def _condition(scope: Scope) -> str:
     """Return the scope as SQL. Parameters would keep DuckDB from streaming its result."""
-    conditions = [f"timestamp >= {scope.start:d}", f"timestamp < {scope.end:d}"]
+    return f"timestamp >= {scope.start:d} AND timestamp < {scope.end:d} AND {_filters(scope)}"
+
+
+def _filters(scope: Scope) -> str:
+    conditions = ["true"]
     for column, values in scope.required.items():
         # In hexadecimal, no text of a user's can be read as SQL.
         texts = ", ".join(f"decode(unhex('{value.encode().hex()}'))" for value in values)
         conditions.append(f"{text_or_empty(column, values)} IN ({texts})")
     return " AND ".join(conditions)
-
-
-def ends_entries(corrected: pa.Table | None) -> TypeGuard[pa.Table]:
-    """Return whether any of these rows of `CORRECTIONS` was an entry that counted."""
-    return corrected is not None and ENTRY in corrected.schema.names
 
 
 def within_range_of(entries: pa.Array | pa.ChunkedArray) -> str:

@@ -13,9 +13,9 @@ from gateway._support.disk import locked
 from gateway._support.logs import fields
 from gateway.errors import OverloadedError, StartupError, StorageError
 from gateway.events.batch import Mask
-from gateway.events.timestamps import EARLIEST
-from gateway.ledger.corrections import HOLDS_ID, IS_MERGED_REPORT, Correction, Kind
-from gateway.ledger.embedded.dedup import DedupIndex
+from gateway.ledger.corrections import IS_MERGED_REPORT, Correction, Kind
+from gateway.ledger.embedded.dedup import find_new
+from gateway.ledger.embedded.fingerprints import Fingerprints
 from gateway.ledger.embedded.folder import (
     JOURNAL_FOLDER,
     MAINTENANCE_LOCK,
@@ -24,20 +24,20 @@ from gateway.ledger.embedded.folder import (
     FolderLock,
     folder_size,
 )
+from gateway.ledger.embedded.id_index import IndexLostError
 from gateway.ledger.embedded.loader import MAX_SEGMENTS, Loader
 from gateway.ledger.embedded.records import encode_commit
 from gateway.ledger.embedded.recovery import open_database, recover_journal, unreadable
 from gateway.ledger.embedded.segment import Commit, Segment, rows_of
 from gateway.ledger.embedded.snapshot import Snapshot
+from gateway.ledger.embedded.upkeep import Upkeep
 from gateway.ledger.embedded.wal import SegmentWriter
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
 from gateway.ledger.tables import (
     ALL_TABLES,
-    ANALYTICS,
     CORRECTIONS,
     ENTRY,
     EVENTS,
-    TABLES,
     Table,
     join_rows,
     without_entry,
@@ -47,13 +47,6 @@ log = logging.getLogger(__name__)
 
 SEGMENT_ROWS = 122_880  # a DuckDB row group, which is written without passing through its log
 SEGMENT_BYTES = 48 * 2**20
-_IDS = ("tenant_id", "event_id")
-_ID_ROWS = 40_960
-_ID_HOLDERS = {
-    EVENTS.name: ((EVENTS, "true"), (CORRECTIONS, HOLDS_ID)),
-    ANALYTICS.name: ((ANALYTICS, "true"),),
-}
-"""For each deduplication index: the tables whose ids it has, and which of their rows."""
 _RECORD_OVERHEAD = 16_384  # more than a record's header and schema take
 _SCAN_ROWS = 10_000
 _NOT_INDEXED = "the ledger could not index a commit: restart the gateway, which loses nothing"
@@ -80,7 +73,10 @@ class EmbeddedLedger:
                     opened.callback(self._database.close)
                     segments = recover_journal(self._journal, self._database.loaded_segment())
                 self._loader = Loader(folder, self._database, segments)
-                self._dedup = {name: self._build_dedup_index(t) for name, t in TABLES.items()}
+                for segment in segments:
+                    segment.recall_ids(self._database.derived.hasher)
+                self._upkeep = Upkeep(folder, self._database)
+                self._upkeep.rebuild()
                 self._writer = SegmentWriter(self._journal, segments[-1].number)
             except (duckdb.Error, pa.ArrowException) as error:
                 raise unreadable(folder, error) from error
@@ -90,16 +86,16 @@ class EmbeddedLedger:
                 raise StartupError(f"cannot open the ledger in {folder}: {error}") from error
             self._resources = opened.pop_all()
         self._loader.start()
+        self._upkeep.start()
 
     def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
         """Store the rows whose (tenant_id, event_id) is new, and return a mask of those rows."""
         with self._append_lock:
-            index = self._dedup[table.name]
-            new, fingerprints = index.find_new(rows)
+            new, fingerprints = self._find_new(table, rows)
             if new.any():
                 if not new.all():
                     rows = rows.filter(pa.array(new))
-                self._commit({table.name: rows}, lambda: index.add(fingerprints))
+                self._commit({table.name: rows}, lambda s: s.ids[table.name].held.add(fingerprints))
             else:  # to call an event a duplicate is to say that it is stored
                 with self._writing():
                     self._writer.verify()
@@ -108,7 +104,7 @@ class EmbeddedLedger:
     def find_new(self, table: Table, rows: pa.RecordBatch) -> Mask:
         """Return a mask of the rows that `append` would store."""
         with self._append_lock:
-            return self._dedup[table.name].find_new(rows)[0]
+            return self._find_new(table, rows)[0]
 
     def correct(
         self, correction: Correction, earlier: pa.RecordBatch, added: pa.RecordBatch
@@ -117,15 +113,14 @@ class EmbeddedLedger:
         commit = {CORRECTIONS.name: correction.stamp(earlier)}
         if added.num_rows:
             commit[EVENTS.name] = without_entry(added)
-        index = self._dedup[EVENTS.name]
 
-        def update_index() -> None:
+        def update_index(segment: Segment) -> None:
+            ids, hasher = segment.ids[EVENTS.name], self._database.derived.hasher
             if correction.kind is Kind.VOID_IMPORT:
-                for run in index.runs([earlier]):
-                    index.remove(run)
+                ids.free(hasher, earlier)
             else:
-                index.add(index.find_new(earlier)[1])
-            index.add(index.find_new(added)[1])
+                ids.hold(hasher, earlier)
+            ids.hold(hasher, added)
 
         with self._append_lock:
             self._commit(commit, update_index)
@@ -167,25 +162,20 @@ class EmbeddedLedger:
 
     def delete_before(self, millis: int) -> int:
         """Delete every table's rows from before `millis`, forget their ids, and return how many."""
-        count = 0
         # If the disk is full or the loader behind, the rows in the journal are deleted next time.
         with suppress(OSError, DamageError, OverloadedError, StorageError):
             self._seal_if_older_than(millis)
             self._loader.wait_until_under(2)
         try:
-            for name, holders in _ID_HOLDERS.items():
-                index = self._dedup[name]
-                with locked(self._folder / MAINTENANCE_LOCK):
-                    with self._database.snapshot(()) as snapshot:
-                        deleted = list(index.runs(_ids(snapshot, name, Scope(EARLIEST, millis))))
-                    for table, _ in holders:
-                        count += self._database.delete_before(table, millis)
-                with self._append_lock:
-                    for run in deleted:
-                        index.remove(run)
+            with locked(self._folder / MAINTENANCE_LOCK):
+                return self._database.delete_before(millis)
         except (duckdb.Error, OSError) as error:
             raise StorageError(f"cannot delete old events: {error}") from error
-        return count
+
+    def summarise(self) -> None:
+        """Summarise every day now, without waiting until it has been quiet."""
+        while days := self._database.waiting_days():
+            self._upkeep.summarise(days)
 
     def check(self) -> None:
         """Free unused cache, look for the ledger's files, and clear a write failure that is over."""
@@ -206,7 +196,7 @@ class EmbeddedLedger:
         if failure:
             message, _ = failure
             return message
-        return self._loader.problem()
+        return self._loader.problem() or self._upkeep.problem()
 
     def size_bytes(self) -> int:
         """Return the size of the data folder in bytes."""
@@ -217,6 +207,7 @@ class EmbeddedLedger:
 
         If the move fails, the rows stay in the journal until the next start.
         """
+        self._upkeep.close()
         if self._loader.segments[-1].rows or self._halted:
             try:
                 # If only the journal is gone, this saves the rows that are in memory.
@@ -230,7 +221,20 @@ class EmbeddedLedger:
         self._writer.close()
         self._resources.close()
 
-    def _commit(self, commit: Commit, update_index: Callable[[], None]) -> None:
+    def _find_new(self, table: Table, rows: pa.RecordBatch) -> tuple[Mask, Fingerprints]:
+        """Look the rows' ids up, waiting briefly if the index is lost. Hold the append lock."""
+        # The segments come first: the index has a segment's ids before the loader drops it.
+        recent = [segment.ids[table.name] for segment in self._loader.segments]
+        index = self._database.derived.indexes[table.name]
+        with suppress(IndexLostError):
+            return find_new(rows, index, recent)
+        self._upkeep.wait_for_indexes()
+        try:
+            return find_new(rows, index, recent)
+        except IndexLostError:
+            raise StorageError(self._upkeep.problem() or "send the batch again") from None
+
+    def _commit(self, commit: Commit, update_index: Callable[[Segment], None]) -> None:
         """Write a commit to the journal, then to memory and the index. Hold the append lock."""
         with self._writing(commit.values()):
             is_full = self._loader.segments[-1].rows >= self._segment_rows
@@ -245,7 +249,7 @@ class EmbeddedLedger:
             self._last_entries = numbered[EVENTS.name][ENTRY]
         try:
             self._loader.segments[-1].add(numbered)
-            update_index()
+            update_index(self._loader.segments[-1])
         except BaseException as error:
             # Memory ran out, for example. The index would now let a retry in twice.
             self._halted = _NOT_INDEXED
@@ -305,15 +309,3 @@ class EmbeddedLedger:
             raise StorageError(
                 "cannot read the ledger; if the gateway's log shows damage, restore a backup"
             ) from error
-
-    def _build_dedup_index(self, table: Table) -> DedupIndex:
-        index = DedupIndex()
-        with self._database.snapshot(self._loader.segments, lean=True) as snapshot:
-            index.load(_ids(snapshot, table.name, None))
-        return index
-
-
-def _ids(snapshot: Snapshot, index: str, scope: Scope | None) -> Iterator[pa.RecordBatch]:
-    """Yield the ids in scope that belong in the named deduplication index."""
-    for table, where in _ID_HOLDERS[index]:
-        yield from snapshot.stream(table, _IDS, scope, _ID_ROWS, where)
