@@ -19,6 +19,8 @@ MAX_VALUE_BYTES = MAX_TEXT_BYTES
 BEFORE_NAME, BEFORE_VALUE = "\x1e", "\x1f"
 PREFIX = "tag:"
 """What a tag's name follows in a grouping, a filter or a column's heading."""
+NAMES_SQL = r"regexp_replace(tags, $$\x1f[^\x1e]*$$, '', 'g')"
+"""The SQL for a row's tags without their values, which `unpack` can read."""
 
 _NAMES_NOTED = 8
 

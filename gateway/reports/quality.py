@@ -10,6 +10,7 @@ from gateway.reports.doubles import LikelyDouble, likely_doubles
 from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
+from gateway.reports.tag_quality import MissingTag, TagsLeftOut, tag_quality
 from gateway.reports.truncation import Truncated, truncate
 
 MAX_ROWS = 1000
@@ -79,6 +80,8 @@ class QualityReport(msgspec.Struct):
     """Of all time. Only the tenant filters them."""
     likely_doubles: list[LikelyDouble] = []
     """The newest first."""
+    missing_tags: list[MissingTag] = []
+    tags_left_out: list[TagsLeftOut] = []
     truncated: Truncated = ()
     """It has `compared_calls` if only the period's newest calls were searched for doubles."""
 
@@ -119,6 +122,8 @@ def quality_report(
     if len(sources) > 1:  # a double takes two reporters
         doubles, is_complete = likely_doubles(ledger, scope_of(query, now), query.condition)
     truncated = truncate(MAX_ROWS, models=models, sources=sources, likely_doubles=doubles)
+    tags = tag_quality(ledger, query, now)
+    truncated += tags.truncated
     if not is_complete:
         truncated += ("compared_calls",)
     if analytics["events"]:
@@ -128,6 +133,8 @@ def quality_report(
         rejections.read(query.tenant),
         [Sender(**row | {"last_at": row["last_at"] // 1000}) for row in sources],
         likely_doubles=doubles,
+        missing_tags=tags.missing_tags,
+        tags_left_out=tags.tags_left_out,
         truncated=truncated,
     )
 

@@ -34,6 +34,7 @@ OTHERS = {
     "ConsumedUnit": UNIT,
     "InvoiceId": ".*",
     "ServiceSubcategory": "Generative AI",
+    "Tags": r"(\{.*\})?",
 }
 
 
@@ -65,7 +66,8 @@ def test_the_export_keeps_the_rules_and_reconciles_with_its_own_ledger(start_gat
                 assert re.fullmatch((MANDATORY | OTHERS)[name], value), name
         assert row["BillingPeriodStart"] <= row["ChargePeriodStart"] < row["ChargePeriodEnd"]
         assert row["ChargePeriodEnd"] <= row["BillingPeriodEnd"]
-    assert list(rows[0]) == sorted(rows[0])  # which puts the custom columns last
+    *released, tags, left_out = rows[0]
+    assert (released, tags, left_out) == (sorted(released), "Tags", "x_TagsLeftOut")
     shown = ("ProviderName", "BilledCost", "x_SpreadCost", "x_Requests", "x_CostSource")
     assert [[row[name] for name in shown] for row in rows] == [
         ["openai", "0.000000001", "0.000000000", "1", "reported"],

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from gateway.errors import StorageError
 from gateway.events.batch import Mask
+from gateway.events.tags import NAMES_SQL
 from gateway.ledger.clickhouse import expiry, schema
 from gateway.ledger.clickhouse.connection import Connection, Parameters
 from gateway.ledger.clickhouse.key_value import ClickHouseKeyValueStore
@@ -52,6 +53,7 @@ _COPIES_APART_MILLIS = 3_600_000
 _WRITE_SECONDS = 30
 _REPORT_SECONDS = 300
 _SCAN_ROWS = 10_000
+_NAMES_SQL = NAMES_SQL.replace(", 'g'", "")  # ClickHouse replaces every match without a flag.
 _AS_INT128 = "toInt128({})"  # ClickHouse lets a sum of Int64 wrap round
 
 
@@ -142,6 +144,7 @@ class ClickHouseLedger:
             if from_projection:
                 relation = _spend_around(query.scope, f"q{number}_")
             sql = render(query, relation, condition, _AS_INT128)
+            sql = sql.replace(NAMES_SQL, _NAMES_SQL)
             selects.append(
                 f"SELECT {number}, rowNumberInAllBlocks(), toJSONString(tuple(*)) FROM ({sql})"
             )

@@ -26,6 +26,7 @@ from gateway.reports.periods import RangeQuery
 from gateway.reports.quality import FailureReport, QualityReport, failure_report, quality_report
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
+from gateway.reports.tag_quality import TagReport, tag_report
 from gateway.reports.usage import usage_report
 from gateway.reports.usage_types import UsageReport, UsageReportQuery
 from gateway.server.fair_pool import FairPool
@@ -122,6 +123,9 @@ def routes(
             FilteredQuery,
             {JSON: QualityReport},
             partial(quality_report, rejections),
+        ),
+        route(
+            "tags", "The names of the tags in use.", FilteredQuery, {JSON: TagReport}, tag_report
         ),
         route(
             "performance",
