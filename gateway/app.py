@@ -21,8 +21,12 @@ from gateway._support.worker import Supervisor
 from gateway.access.keyring import Keyring
 from gateway.budgets.enforcement import BudgetEnforcer
 from gateway.budgets.follower import SpendFollower
+from gateway.budgets.forecasts import Forecasts
 from gateway.budgets.free_models import FreeModels
+from gateway.budgets.gatekeeper import Gatekeeper
 from gateway.budgets.notices import Notices
+from gateway.budgets.refusals import Refusals
+from gateway.budgets.reservations import Reservations
 from gateway.budgets.states import watch_budgets
 from gateway.budgets.stops import Stops
 from gateway.budgets.webhook import Notifier
@@ -30,6 +34,7 @@ from gateway.config import Config
 from gateway.config.preflight import cache_rules_of, check_config, pricer_of, tls_of, upstreams_of
 from gateway.config.reloading import differing_keys, with_reloadable
 from gateway.config.stores import KeyValueKind, open_key_value_store, open_ledger
+from gateway.errors import StorageError
 from gateway.exporters.otlp.metrics import start_metric_export
 from gateway.exporters.otlp.resource import own_resource
 from gateway.exporters.otlp.target import FLUSH_SECONDS, OtlpTarget, SignalName
@@ -43,6 +48,7 @@ from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
 from gateway.metrics.totals import add_increases
+from gateway.pipeline.addresses import AddressBook
 from gateway.pipeline.commit import Committer, Observer, Observers
 from gateway.pipeline.commit_analytics import AnalyticsCommitter, AnalyticsPreparer
 from gateway.pipeline.corrector import Corrector
@@ -79,6 +85,8 @@ log = logging.getLogger(__name__)
 
 _REFRESH_SECONDS = 1
 """How often a gateway on a shared ledger rereads keys, suspensions and spending."""
+_SAVE_REFUSALS_SECONDS = 2
+_SAVE_ADDRESSES_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -114,7 +122,8 @@ class _Core(NamedTuple):
     corrector: Corrector
     pseudonyms: Pseudonyms
     secrets: KeyValueStore
-    enforcer: BudgetEnforcer
+    gatekeeper: Gatekeeper
+    forecasts: Forecasts
     free_models: FreeModels
     configure_budgets: Callable[[Config], None]
     supervisor: Supervisor
@@ -199,16 +208,20 @@ async def _start_core(
         clock=clock, on_skipped=lambda n: store.count(m.SUBSCRIBER_SKIPPED, amount=n)
     )
     exporters, forwarder = _start_exporters(stack, supervisor, config, targets, metrics, clock)
+    secrets = _open_key_value_store(stack, supervisor, config, "secrets")
+    pseudonyms = Pseudonyms(secrets, await _open_addresses(stack, supervisor, config))
     observers = Observers(
-        [metrics.observe, fabric.publish, *exporters],
+        [
+            metrics.observe,
+            lambda batch: fabric.publish(pseudonyms.readable_batch(batch)),
+            *exporters,
+        ],
         of_merges=[partial(add_increases, store)],
         of_corrections=[],
     )
     installations = AnalyticsMetrics(store, clock)
     installations.note_active(await asyncio.to_thread(active_today, ledger, clock(), MAX_ACTIVE))
 
-    secrets = _open_key_value_store(stack, supervisor, config, "secrets")
-    pseudonyms = Pseudonyms(secrets)
     rules, max_threads = cache_rules_of(config), config.limits.cache_threads
     diagnosis = await asyncio.to_thread(Diagnosis, ledger, rules, max_threads, clock())
     store.watch(m.CACHE_THREADS, lambda: diagnosis.remembered)
@@ -228,10 +241,9 @@ async def _start_core(
     stack.push_async_callback(pipeline.drain)
     _watch_parts(store, config, pipeline, ledger, fabric)
     store.watch(m.PRICE_LIST_DATE, lambda: calendar.timegm(committer.pricer.list_date.timetuple()))
-    enforcer, configure_budgets = await _start_budgets(
-        stack, supervisor, config, ledger, pipeline, observers, pseudonyms, clock
+    gatekeeper, forecasts, configure_budgets = await _start_budgets(
+        stack, supervisor, config, ledger, pipeline, committer, observers, pseudonyms, store, clock
     )
-    watch_budgets(store, enforcer)
     return _Core(
         ledger,
         pipeline,
@@ -251,7 +263,8 @@ async def _start_core(
         ),
         pseudonyms,
         secrets,
-        enforcer,
+        gatekeeper,
+        forecasts,
         FreeModels(lambda: committer.pricer, clock),
         configure_budgets,
         supervisor,
@@ -264,29 +277,69 @@ async def _start_budgets(
     config: Config,
     ledger: Ledger,
     pipeline: Pipeline,
+    committer: Committer,
     observers: Observers,
     pseudonyms: Pseudonyms,
+    store: MetricStore,
     clock: Clock,
-) -> tuple[BudgetEnforcer, Callable[[Config], None]]:
-    """Return the enforcer, and a function that applies new budgets and a new webhook."""
+) -> tuple[Gatekeeper, Forecasts, Callable[[Config], None]]:
+    """Return the budgets' parts, and a function that applies new budgets and a new webhook."""
     is_shared = bool(config.ledger.url)
-    stops = Stops(_open_key_value_store(stack, supervisor, config, "suspensions"))
-    enforcer = BudgetEnforcer(stops, pseudonyms.of, clock)
-    follower = SpendFollower(enforcer, ledger, pipeline, observers, is_shared=is_shared)
-    notices = Notices(enforcer, clock)
     name = uuid.uuid4().hex if is_shared else ""
+    stops = Stops(_open_key_value_store(stack, supervisor, config, "suspensions"))
+    enforcer = BudgetEnforcer(stops, pseudonyms.noted, clock)
+    reservations = Reservations(is_shared=is_shared)
+    follower = SpendFollower(
+        enforcer, reservations, ledger, pipeline, observers, is_shared=is_shared
+    )
+    records = open_key_value_store(config, "refusals")
+    refusals = await asyncio.to_thread(Refusals, records, name, config.retention_days, store, clock)
+    _keep_saving(stack, supervisor, "refusals", _SAVE_REFUSALS_SECONDS, refusals.save)
+    forecasts = Forecasts(enforcer, ledger, clock)
+    notices = Notices(enforcer, forecasts, pseudonyms.readable, clock)
     notifier = Notifier(notices.due, open_key_value_store(config, "notices"), name, clock)
     observers.of_events.append(lambda batch: notices.observe(batch) if notifier.url else None)
 
     def configure(wanted: Config) -> None:
-        follower.follow([entry.as_stored(pseudonyms.of) for entry in wanted.budgets])
+        follower.follow([entry.as_stored(pseudonyms.noted) for entry in wanted.budgets])
         webhook = wanted.notify.webhook
         notifier.url = webhook.get_secret_value() if webhook else None
 
     await asyncio.to_thread(configure, config)
     stack.enter_context(supervisor.periodic("budgets", _REFRESH_SECONDS, follower.keep_up))
     stack.enter_context(supervisor.periodic("notices", _REFRESH_SECONDS, notifier.work))
-    return enforcer, configure
+    watch_budgets(store, enforcer)
+    gatekeeper = Gatekeeper(enforcer, reservations, refusals, lambda: committer.pricer, clock)
+    return gatekeeper, forecasts, configure
+
+
+async def _open_addresses(
+    stack: AsyncExitStack, supervisor: Supervisor, config: Config
+) -> AddressBook | None:
+    if config.hash_emails:
+        return None
+    addresses = await asyncio.to_thread(AddressBook, open_key_value_store(config, "addresses"))
+    _keep_saving(stack, supervisor, "addresses", _SAVE_ADDRESSES_SECONDS, addresses.save)
+    return addresses
+
+
+def _keep_saving(
+    stack: AsyncExitStack,
+    supervisor: Supervisor,
+    name: str,
+    seconds: float,
+    save: Callable[[], None],
+) -> None:
+    """Call `save` again and again, and once more when the gateway stops."""
+
+    async def save_last() -> None:
+        try:
+            await asyncio.to_thread(save)
+        except StorageError as error:
+            log.warning("the latest %s were not saved: %s", name, error)
+
+    stack.push_async_callback(save_last)
+    stack.enter_context(supervisor.periodic(name, seconds, save))
 
 
 def _proxy(config: Config, core: _Core, clock: Clock) -> Proxy:
@@ -294,7 +347,7 @@ def _proxy(config: Config, core: _Core, clock: Clock) -> Proxy:
     recorder, hasher = Recorder(core.pipeline, store), PromptHasher(core.secrets)
     upstreams, silence = upstreams_of(config), config.proxy.silence_seconds
     return Proxy(
-        upstreams, core.enforcer, core.free_models, silence, recorder, hasher, store, clock
+        upstreams, core.gatekeeper, core.free_models, silence, recorder, hasher, store, clock
     )
 
 
@@ -329,7 +382,7 @@ def _endpoints(
         *analytics_v2.routes(pipeline),
         *golem_json.routes(pipeline, core.monitor.client_drops),
         *subscribers.routes(),
-        *budgets.routes(core.enforcer, core.free_models),
+        *budgets.routes(core.gatekeeper, core.forecasts, core.free_models, core.pseudonyms, clock),
         *corrections.routes(core.corrector, ledger, runner, clock),
         *export.routes(ledger, core.pseudonyms, clock),
         *reports.routes(

@@ -129,7 +129,7 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     correction_reason LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_at Nullable(Int64) CODEC(ZSTD),
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
-    PROJECTION spend_by_time (SELECT tenant_id, identity, precedence, timestamp, state, golem_id, feature_id, user_id, session_id, cost_nanos, spread_nanos, cost_source ORDER BY tenant_id, timestamp),
+    PROJECTION budget_spend (SELECT tenant_id, identity, precedence, timestamp, state, golem_id, feature_id, user_id, session_id, cost_nanos, spread_nanos, cost_source, model, tags ORDER BY tenant_id, timestamp),
     INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
 )
 ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{table}', '{replica}', precedence)

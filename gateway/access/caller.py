@@ -1,8 +1,8 @@
 """Roles, permissions, and the authenticated caller that each handler is given."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
@@ -36,7 +36,7 @@ ROLES_WITH: dict[Permission, tuple[Role, ...]] = {
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    """The sender of an admitted request, with its key's tenant and rate limit."""
+    """The sender of an admitted request, with its key's tenant, user, tags and rate limit."""
 
     key_id: str | None = None
     tenant: str | None = None
@@ -46,10 +46,14 @@ class Caller:
     rate: TokenBucket | None = None
     confirm: Callable[[], None] = lambda: None
     """A check for long calls, which raises if the caller would no longer be admitted."""
+    user: str | None = None
+    """The person who holds the key, and who is the user of all its calls."""
+    tags: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """The key's tags, which win over those of its calls."""
 
     @property
     def sender(self) -> str | None:
-        """Whose share of the gateway the caller uses: its tenant's, or an admin key's own.
+        """Whose share of the gateway the caller uses: its tenant's, or an unconfined key's own.
 
         It is None without a key, since such callers cannot be told apart.
         """

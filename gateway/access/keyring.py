@@ -73,9 +73,11 @@ class Keyring:
         caller = Caller(
             key_id=key_id,
             tenant=key.tenant,
-            is_confined=key.role != "admin",
+            is_confined=key.role != "admin" and not key.all_tenants,
             rate=rate,
             confirm=partial(self._confirm, key_id),
+            user=key.user,
+            tags=key.tags,
         )
         return self._callers.setdefault(key_id, caller)
 

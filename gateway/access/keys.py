@@ -13,6 +13,7 @@ from gateway._support.key_value import KeyValueStore
 from gateway._support.text import excerpt
 from gateway.access.caller import Role
 from gateway.errors import BadRequestError, StorageError
+from gateway.events.tags import checked
 
 MAX_KEYS = 10_000
 KEY_PATTERN = re.compile(r"bardo_(?P<id>[0-9a-f]{12})_[0-9a-f]{64}")
@@ -30,6 +31,9 @@ class StoredKey(msgspec.Struct, frozen=True, kw_only=True):
     """When the key was revoked. It stays on record, which keeps the gateway closed."""
     salt: str
     hmac_sha256: str
+    user: str | None = None
+    tags: dict[str, str] = {}
+    all_tenants: bool = False
 
     def matches(self, secret: str) -> bool:
         """Return whether the secret is this key's, comparing in constant time."""
@@ -51,11 +55,27 @@ def create_key(
     now: float,
     name: str | None = None,
     events_per_second: float | None = None,
+    *,
+    user: str | None = None,
+    tags: Mapping[str, str] | None = None,
+    all_tenants: bool = False,
 ) -> str:
     """Store a new key and return its secret, which cannot be recovered later."""
-    if not tenant and role in ("ingest", "tenant"):
-        raise BadRequestError(f"a key with the {role} role needs --tenant")
-    for text in filter(None, (tenant, name)):
+    if all_tenants and (role != "ingest" or tenant):
+        raise BadRequestError("--all-tenants needs --role ingest, and no --tenant")
+    if not (tenant or all_tenants) and role in ("ingest", "tenant"):
+        other = ", or --all-tenants" if role == "ingest" else ""
+        raise BadRequestError(f"a key with the {role} role needs --tenant{other}")
+    if role == "metrics" and (user or tags):
+        raise BadRequestError(
+            "a key with the metrics role makes no calls, so it has no user or tags"
+        )
+    if user is not None and not user.strip():
+        raise BadRequestError("--user is empty: name the person, or leave it out")
+    for tag, value in (tags or {}).items():
+        if not value:
+            raise BadRequestError(f"the tag {excerpt(tag)} has no value")
+    for text in filter(None, (tenant, name, user)):
         if not text.isprintable() or len(text.encode()) > 256:
             raise BadRequestError(f"{excerpt(text)} must be printable, and 256 bytes at most")
     if len(records.read()) >= MAX_KEYS:
@@ -70,6 +90,9 @@ def create_key(
         created=_iso_time(now),
         salt=salt,
         hmac_sha256=_digest(salt, secret),
+        user=user,
+        tags=checked(tags or {}),
+        all_tenants=all_tenants,
     )
     records.put(key_id, msgspec.to_builtins(key))
     return secret

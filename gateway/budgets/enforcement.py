@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 
 from gateway._support.clock import Clock
 from gateway.budgets.rules import Account, Budget, Rules, Selector
-from gateway.budgets.spending import Spending
+from gateway.budgets.spending import Spending, model_name
 from gateway.budgets.stops import Stops, Suspension
 from gateway.errors import BadRequestError, NotFoundError
 from gateway.events.batch import EventBatch
+from gateway.events.tags import checked
 from gateway.ledger import Ledger
 from gateway.pipeline.revision import Revision
 
@@ -28,6 +29,15 @@ class Verdict(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 ACTIVE = Verdict(False, "active", None)
+Cause = Literal["limit", "in_flight", "suspension"]
+
+
+class Refusal(NamedTuple):
+    """A verdict that blocks a call, with its cause and the account that gave it, if any."""
+
+    verdict: Verdict
+    cause: Cause
+    account: Account | None = None
 
 
 class BudgetEnforcer:
@@ -42,6 +52,7 @@ class BudgetEnforcer:
 
     def load(self, budgets: Sequence[Budget], ledger: Ledger, *, afresh: bool = False) -> None:
         """Enforce these budgets from now on, reading the spend that is not known from the ledger."""
+        budgets = [b._replace(selector=_with_model(b.selector, b.selector.model)) for b in budgets]
         self.spending.load(budgets, ledger, afresh=afresh)
         self.rules = Rules(budgets)
 
@@ -66,26 +77,49 @@ class BudgetEnforcer:
                     self.stops.forgive_less(account, spent)
 
     def is_limited(self, caller: Selector) -> bool:
-        """Return whether more spend could stop this caller."""
-        if self.rules.names_people:  # otherwise a hash, which is slow, would change nothing
-            caller = caller.as_stored(self._pseudonym)
-        return bool(self._blocking_accounts(caller))
+        """Return whether more spend could stop this caller, whichever model it calls."""
+        if "model" in self.rules.columns:
+            return True
+        if "user_id" in self.rules.columns or "session_id" in self.rules.columns:
+            caller = self.as_stored(caller)  # otherwise a hash, which is slow, changes nothing
+        return bool(self.blocking_accounts([caller]))
 
-    def check(self, caller: Selector, is_free: Callable[[], bool] = lambda: False) -> Verdict:
-        """Return whether the caller may go ahead. Only a suspension stops a call that is free.
+    def as_stored(self, caller: Selector) -> Selector:
+        """Return a caller as budgets and suspensions know it."""
+        return _with_model(caller.as_stored(self._pseudonym), caller.model)
 
-        `is_free` may be slow, so it is asked only when a budget would stop the call.
-        """
-        caller = caller.as_stored(self._pseudonym)
-        suspension = self.stops.suspension_of(caller)
-        if suspension:
-            reason = f": {suspension.reason}" if suspension.reason else ""
-            return Verdict(True, "suspended", f"an admin has suspended {suspension.who}{reason}")
-        verdicts = [v for v in map(self.verdict, self._blocking_accounts(caller)) if v.blocked]
-        if not verdicts or is_free():
-            return ACTIVE
-        # The longest block wins, and one without a retry time lasts until an admin lifts it.
-        return max(verdicts, key=lambda v: v.retry_after_seconds or math.inf)
+    def with_models(self, stored: Selector, models: Callable[[], Sequence[str]]) -> list[Selector]:
+        """Return a caller once for each model that it may run. `models` is asked only if needed."""
+        if "model" in self.rules.columns or self.stops.names_models():
+            return [_with_model(stored, model) for model in models()] or [stored]
+        return [stored]
+
+    def check(self, caller: Selector) -> Verdict:
+        """Return whether a spent budget or a suspension stops the caller."""
+        callers = [self.as_stored(caller)]
+        refusal = self.suspension(callers) or self.longest_stop(self.blocking_accounts(callers))
+        return refusal.verdict if refusal else ACTIVE
+
+    def suspension(self, stored: Sequence[Selector]) -> Refusal | None:
+        """Return the refusal by an admin's suspension of any of these callers, if there is one."""
+        found = next(filter(None, map(self.stops.suspension_of, stored)), None)
+        if found is None:
+            return None
+        reason = f"an admin has suspended {found.who}" + (
+            f": {found.reason}" if found.reason else ""
+        )
+        return Refusal(Verdict(True, "suspended", reason), "suspension")
+
+    def blocking_accounts(self, stored: Sequence[Selector]) -> list[Account]:
+        """Return the accounts that can stop any of these callers."""
+        accounts = [a for caller in stored for a in self.rules.accounts_of(caller)]
+        return [account for account in accounts if account.budget.mode != "alert"]
+
+    def longest_stop(self, accounts: Sequence[Account]) -> Refusal | None:
+        """Return the refusal that lasts longest, if any of the accounts is spent."""
+        stops = [Refusal(v, "limit", a) for a in accounts if (v := self.verdict(a)).blocked]
+        # One without a retry time lasts until an admin lifts it.
+        return max(stops, key=lambda r: r.verdict.retry_after_seconds or math.inf, default=None)
 
     def verdict(self, account: Account) -> Verdict:
         """Return whether this account stops its callers."""
@@ -124,20 +158,23 @@ class BudgetEnforcer:
         Raises BadRequestError if it names nobody, if a text is too long, or if there are too many.
         """
         if not any(suspension.who):
-            raise BadRequestError("name a tenant, golem, feature, user or session to suspend")
-        if any(len(text or "") > 256 for text in msgspec.structs.astuple(suspension)):
+            raise BadRequestError(
+                "name a tenant, golem, feature, user, session, model or tag to suspend"
+            )
+        checked(suspension.tags or {})
+        if any(len(text or "") > 256 for text in (*suspension.who[:-1], suspension.reason)):
             raise BadRequestError("a name or a reason may have 256 characters at most")
-        self.stops.suspend(suspension.who.as_stored(self._pseudonym), suspension.reason)
+        self.stops.suspend(self.as_stored(suspension.who), suspension.reason)
 
     def resume(self, who: Selector) -> None:
         """Lift the suspension and the hard stops that have exactly this selector.
 
         Raises NotFoundError if there are none.
         """
-        who = who.as_stored(self._pseudonym)
+        who = self.as_stored(who)
         stopped = [
             account
-            for account in self._blocking_accounts(who)
+            for account in self.blocking_accounts([who])
             if account.selector == who and self.verdict(account).status == "suspended"
         ]
         if not self.stops.lift(who) and not stopped:
@@ -154,9 +191,10 @@ class BudgetEnforcer:
         if due:
             self.stops.latch(due)
 
-    def _blocking_accounts(self, caller: Selector) -> list[Account]:
-        return [a for a in self.rules.accounts_of(caller) if a.budget.mode != "alert"]
-
     def _is_due(self, account: Account) -> bool:
         excess = self.spent(account) - account.budget.limit_nanos
         return excess >= 0 and excess >= self.forgiven(account)  # most calls need no record read
+
+
+def _with_model(selector: Selector, model: str | None) -> Selector:
+    return selector._replace(model=model_name(model)) if model else selector

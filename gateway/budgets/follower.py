@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from gateway.budgets.enforcement import BudgetEnforcer
+from gateway.budgets.reservations import Reservations
 from gateway.budgets.rules import Budget
 from gateway.ledger import Ledger
 from gateway.pipeline.commit import Observers
@@ -21,6 +22,7 @@ class SpendFollower:
     def __init__(
         self,
         enforcer: BudgetEnforcer,
+        reservations: Reservations,
         ledger: Ledger,
         pipeline: Pipeline,
         observers: Observers,
@@ -28,11 +30,14 @@ class SpendFollower:
         is_shared: bool,
     ) -> None:
         self._enforcer = enforcer
+        self._reservations = reservations
         self._ledger = ledger
         self._pipeline = pipeline
         self._is_shared = is_shared
         self._loading = threading.Lock()
-        if not is_shared:
+        if is_shared:
+            observers.of_events.append(reservations.observe)
+        else:
             observers.of_events.append(enforcer.observe)
             observers.of_merges.append(enforcer.revise)
             observers.of_corrections.append(enforcer.revise)
@@ -55,7 +60,10 @@ class SpendFollower:
 
     def _load(self, budgets: Sequence[Budget]) -> None:
         if self._is_shared:
+            recorded = self._reservations.recorded()  # first, so that the reading includes them
             self._enforcer.load(budgets, self._ledger, afresh=True)
+            for hold in recorded:
+                hold.release()
         else:
             # Between two commits, no event can be missed or counted twice.
             self._pipeline.call(partial(self._enforcer.load, budgets, self._ledger))

@@ -1,23 +1,27 @@
 """What a budget is, and whose calls it covers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import tzinfo
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
+from gateway.events.tags import PREFIX
 from gateway.reports.periods import Period
 
 Mode = Literal["alert", "soft_stop", "hard_stop"]
-Per = Literal["tenant", "golem", "user", "session"]
+PER_IDS = ("tenant", "golem", "user", "session")
+"""What a budget's `per` may be, besides a tag."""
+ID_COLUMNS = ("tenant_id", "golem_id", "feature_id", "user_id", "session_id")
 Member = tuple[str | None, ...]
 """The ids, in the order of `Budget.member_columns`, of one who has a limit of their own."""
 
+_LABELS = {column: column.removesuffix("_id") for column in ID_COLUMNS}
 _Value = TypeVar("_Value")
 
 
 class Selector(NamedTuple):
-    """The ids of one caller, or of the callers that a budget or a suspension covers.
+    """The ids, model and tags of one call, or of the calls that a budget or a suspension covers.
 
-    In a budget or a suspension, None matches any value.
+    In a budget or a suspension, None matches any value, and a call may have further tags.
     """
 
     tenant_id: str | None = None
@@ -25,44 +29,66 @@ class Selector(NamedTuple):
     feature_id: str | None = None
     user_id: str | None = None
     session_id: str | None = None
+    model: str | None = None
+    tags: tuple[tuple[str, str], ...] = ()
+    """Names and values, in the order of the names."""
 
     @property
     def named(self) -> dict[str, str]:
-        """The ids that are given, by their columns."""
-        return {column: value for column, value in self._asdict().items() if value}
+        """The values that are given, by their columns. A tag's column is `tag:NAME`."""
+        named = {c: value for c, value in zip(self._fields, self[:-1], strict=False) if value}
+        for name, value in self.tags:
+            named[PREFIX + name] = value
+        return named
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The values that are given, as the API and the records spell them."""
+        given = self._asdict() | {"tags": dict(self.tags)}
+        return {name: value for name, value in given.items() if value}
+
+    def with_tags(self, tags: Mapping[str, str | None]) -> "Selector":
+        """Return the selector with these tags too."""
+        both = dict(self.tags) | dict(tags)
+        return self._replace(tags=tuple(sorted((n, value) for n, value in both.items() if value)))
 
     def as_stored(self, pseudonym: Callable[[str], str]) -> "Selector":
         """Return the selector with its user and session as the ledger holds them."""
         user, session = self.user_id, self.session_id
-        return Selector(*self[:3], user and pseudonym(user), session and pseudonym(session))
+        people = user and pseudonym(user), session and pseudonym(session)
+        return Selector(*self[:3], *people, self.model, self.tags)
 
     def __str__(self) -> str:
-        parts = zip(("", "golem=", "feature=", "user=", "session="), self, strict=True)
-        return "/".join(f"{label}{value}" for label, value in parts if value) or "all"
+        parts = [
+            value if column == "tenant_id" else f"{_LABELS.get(column, column)}={value}"
+            for column, value in self.named.items()
+        ]
+        return "/".join(parts) or "all"
 
 
 class SelectorIndex(Generic[_Value]):
     """Values filed under selectors, and found by a caller whom the selectors cover."""
 
     def __init__(self, entries: Iterable[tuple[Selector, _Value]]) -> None:
-        self._by_fields: dict[tuple[int, ...], dict[Member, list[_Value]]] = {}
+        self._by_columns: dict[tuple[str, ...], dict[Member, list[_Value]]] = {}
         for selector, value in entries:
-            fields = tuple(field for field, name in enumerate(selector) if name)
-            same = self._by_fields.setdefault(fields, {})
-            same.setdefault(tuple(selector[field] for field in fields), []).append(value)
+            same = self._by_columns.setdefault(tuple(selector.named), {})
+            same.setdefault(tuple(selector.named.values()), []).append(value)
+        self.columns = {column for columns in self._by_columns for column in columns}
+        """The columns that any of the selectors names."""
 
-    def covering(self, caller: Selector) -> list[_Value]:
-        """Return the values whose selectors cover the caller."""
+    def covering(self, named: Mapping[str, str | None]) -> list[_Value]:
+        """Return the values whose selectors cover a caller, given its `Selector.named`."""
         found: list[_Value] = []
-        for fields, by_ids in self._by_fields.items():
-            found += by_ids.get(tuple(caller[field] for field in fields), ())
+        for columns, by_values in self._by_columns.items():
+            found += by_values.get(tuple(map(named.get, columns)), ())
         return found
 
 
 class Budget(NamedTuple):
     """A limit on what the selected callers may spend in each calendar period.
 
-    With `per`, each tenant, golem, user or session among them is a member with that limit.
+    With `per`, each tenant, golem, user, session or value of a tag among them is a member with that limit.
     """
 
     name: str
@@ -71,13 +97,17 @@ class Budget(NamedTuple):
     zone: tzinfo
     limit_nanos: int
     mode: Mode
-    per: Per | None = None
+    per: str | None = None
+    reserve: bool = False
+    """Whether the proxy's calls in flight count against the limit."""
 
     @property
     def member_columns(self) -> tuple[str, ...]:
         """The ids that tell members apart. Two tenants may use one id for different users."""
         if self.per is None:
             return ()
+        if self.per.startswith(PREFIX):
+            return "tenant_id", self.per
         return ("tenant_id",) if self.per == "tenant" else ("tenant_id", f"{self.per}_id")
 
 
@@ -91,7 +121,8 @@ class Account(NamedTuple):
     def selector(self) -> Selector:
         """The callers who spend from this account."""
         ids = dict(zip(self.budget.member_columns, self.member, strict=True))
-        return self.budget.selector._replace(**ids)
+        tags = {c.removeprefix(PREFIX): ids.pop(c) for c in list(ids) if c.startswith(PREFIX)}
+        return self.budget.selector._replace(**ids).with_tags(tags)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
         if self.member:
@@ -106,14 +137,15 @@ class Rules:
         self.budgets = list(budgets)
         self._index = SelectorIndex((budget.selector, budget) for budget in self.budgets)
         self._named = {c for b in self.budgets if not b.per for c in b.selector.named}
-        self.names_people = any(b.selector.user_id or b.selector.session_id for b in self.budgets)
-        """Whether any budget selects a user or a session by its id."""
+        self.columns = self._index.columns
+        """The columns by which any budget selects its calls."""
 
     def accounts_of(self, caller: Selector) -> list[Account]:
         """Return the accounts whose limits hold for the caller."""
+        named = caller.named
         accounts = [
-            Account(budget, tuple(getattr(caller, column) for column in budget.member_columns))
-            for budget in self._index.covering(caller)
+            Account(budget, tuple(map(named.get, budget.member_columns)))
+            for budget in self._index.covering(named)
         ]
         return [account for account in accounts if self.is_in_force(account)]
 
@@ -124,7 +156,11 @@ class Rules:
         if not all(account.member):
             return False
         column = account.budget.member_columns[-1]
-        return column not in self._named or not any(
-            other.per is None and getattr(other.selector, column)
-            for other in self._index.covering(account.selector)
+        if column not in self._named:
+            return True
+        budget = account.budget
+        named = budget.selector.named | dict(
+            zip(budget.member_columns, account.member, strict=True)
         )
+        others = self._index.covering(named)
+        return not any(other.per is None and column in other.selector.named for other in others)

@@ -3,11 +3,11 @@
 import heapq
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from gateway._support.clock import Clock
 from gateway._support.logs import fields
 from gateway.budgets.rules import Account, Budget, Member, Selector
 from gateway.events.batch import EventBatch
+from gateway.events.tag_columns import tag_values
+from gateway.events.tags import PREFIX
 from gateway.ledger import Ledger
 from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Scope, Sum
 from gateway.ledger.tables import EVENTS
+from gateway.prices.names import base_model
 from gateway.reports.periods import Period, calendar_period
 
 log = logging.getLogger(__name__)
@@ -31,6 +34,19 @@ _MEASURES: dict[str, Measure] = {
     "unpriced": Count("cost_source = 'unpriced'"),
 }
 _AHEAD_MILLIS = 2 * 86_400_000  # an event may be dated up to a day ahead
+
+
+def model_name(model: str) -> str:
+    """Return the name under which budgets count a model, whatever its spelling and release date.
+
+    A request says `gpt-4o` and its reply `gpt-4o-2024-08-06`, and one budget must see both.
+    """
+    return base_model(model) or model
+
+
+def selected_by(columns: Sequence[str], row: Mapping[str, Any]) -> Member:
+    """Return a stored row's values in these columns, as a budget's selector has them."""
+    return tuple(model_name(row[c]) if c == "model" and row[c] else row[c] for c in columns)
 
 
 @dataclass
@@ -201,6 +217,8 @@ class Spending:
         # Every zone's periods begin on a quarter of an hour, so events are summed by those first.
         quarters = batch.numbers("timestamp")[rows] // QUARTER_HOUR.millis
         now = self._now()
+        tags = {c for grouping in self._groupings for c in grouping.columns if c.startswith(PREFIX)}
+        batch = batch.with_columns(**{c: tag_values(batch, c.removeprefix(PREFIX)) for c in tags})
         for grouping, meters in self._groupings.items():
             columns = grouping.columns
             keys, codes = batch.groups(*columns)
@@ -215,7 +233,7 @@ class Spending:
                 both[1] += has_no_price
             for (code, quarter), (amount, calls) in sums.items():
                 ids = dict(zip(columns, keys[code], strict=True))
-                for meter in meters.get(tuple(ids[column] for column in grouping.selected), ()):
+                for meter in meters.get(selected_by(grouping.selected, ids), ()):
                     meter.forget_the_past(now)
                     member = tuple(ids[column] or None for column in grouping.split)
                     millis = quarter * QUARTER_HOUR.millis
@@ -241,6 +259,7 @@ def _by_grouping(meters: Iterable[_Meter]) -> dict[_Grouping, _Meters]:
 def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end: int) -> None:
     """Fill meters that share a grouping and a calendar, whose current period is given."""
     among = {c: sorted({ids[i] or "" for ids in meters}) for i, c in enumerate(grouping.selected)}
+    among.pop("model", None)  # the ledger has many spellings of one
     keys = {column: column for column in grouping.columns}
     current, ahead = ledger.aggregate(
         [
@@ -266,5 +285,5 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
     for row in (*current, *ahead):
         if row["spend"] or row["unpriced"]:
             member = tuple(row[column] or None for column in grouping.split)
-            for meter in meters.get(tuple(row[column] for column in grouping.selected), ()):
+            for meter in meters.get(selected_by(grouping.selected, row), ()):
                 meter.add(row.get("time", start), member, row["spend"], row["unpriced"])

@@ -6,7 +6,9 @@ from functools import partial
 import msgspec
 
 from gateway.budgets.enforcement import BudgetEnforcer, Status
-from gateway.budgets.rules import Account, Budget, Mode, Per
+from gateway.budgets.forecasts import Forecasts
+from gateway.budgets.reservations import Reservations
+from gateway.budgets.rules import ID_COLUMNS, Account, Budget, Mode
 from gateway.errors import StorageError
 from gateway.events.money import to_usd
 from gateway.metrics import catalogue as m
@@ -16,18 +18,21 @@ LISTED_MEMBERS = 100
 
 
 class MemberState(msgspec.Struct):
-    """The spend and status of one tenant, golem, user or session under a `per` budget."""
+    """The spend and status of one tenant, golem, user, session or tag's value under a `per` budget."""
 
     tenant_id: str | None
     id: str | None
     spend_usd: float
     status: Status
+    reserved_usd: float
+    forecast_spend_usd: float | None
+    runs_out_at: int | None
 
 
 class BudgetState(msgspec.Struct, kw_only=True):
     """A budget's limit, spend and status in its current period. Times are Unix seconds.
 
-    With `per`, the spend is that of the member who spent most, and each member has a status.
+    With `per`, the spend and the forecast are the largest of any member, and each member has a status.
     """
 
     name: str
@@ -36,7 +41,9 @@ class BudgetState(msgspec.Struct, kw_only=True):
     feature_id: str | None
     user_id: str | None
     session_id: str | None
-    per: Per | None
+    model: str | None
+    tags: dict[str, str]
+    per: str | None
     period: str
     period_start: int
     period_end: int
@@ -48,42 +55,64 @@ class BudgetState(msgspec.Struct, kw_only=True):
     members: list[MemberState]
     unnamed_spend_usd: float
     """The spend of calls that named no member, to which the limit does not apply."""
+    reserve: bool
+    reserved_usd: float
+    """What calls in flight hold on this gateway, for all members together."""
+    forecast_spend_usd: float | None
+    """The likely spend by the period's end, if nothing stops it."""
+    runs_out_at: int | None
+    """When the limit is likely to be reached, if that is still to come in this period."""
 
 
-def state_of(budget: Budget, enforcer: BudgetEnforcer) -> BudgetState:
+def state_of(
+    budget: Budget, enforcer: BudgetEnforcer, reservations: Reservations, forecasts: Forecasts
+) -> BudgetState:
     """Return the budget's state in its current period."""
+
+    def of_account(account: Account) -> MemberState:
+        forecast = forecasts.of(account)
+        return MemberState(
+            account.selector.tenant_id,
+            account.member[-1] if account.member else None,
+            to_usd(enforcer.spent(account)),
+            enforcer.verdict(account).status,
+            to_usd(reservations.held(account)),
+            to_usd(forecast.spend) if forecast else None,
+            forecast.runs_out_at // 1000 if forecast and forecast.runs_out_at else None,
+        )
+
     start, end = enforcer.spending.period(budget)
-    tally, whole = enforcer.spending.tally(budget), Account(budget)
-    members = _members(budget, enforcer) if budget.per else []
+    tally = enforcer.spending.tally(budget)
+    states = list(map(of_account, _members(budget, enforcer) if budget.per else [Account(budget)]))
+    likely = [s.forecast_spend_usd for s in states if s.forecast_spend_usd is not None]
     return BudgetState(
         name=budget.name,
-        **budget.selector._asdict(),
+        **{column: getattr(budget.selector, column) for column in (*ID_COLUMNS, "model")},
+        tags=dict(budget.selector.tags),
         per=budget.per,
         period=budget.period,
         period_start=start // 1000,
         period_end=end // 1000,
         mode=budget.mode,
         limit_usd=to_usd(budget.limit_nanos),
-        spend_usd=max((s.spend_usd for s in members), default=to_usd(enforcer.spent(whole))),
-        status="active" if budget.per else enforcer.verdict(whole).status,
+        spend_usd=max((state.spend_usd for state in states), default=0.0),
+        status="active" if budget.per else states[0].status,
         unpriced_requests=tally.unpriced,
-        members=members,
+        members=states if budget.per else [],
+        reserve=budget.reserve,
+        reserved_usd=to_usd(reservations.held_under(budget)),
+        forecast_spend_usd=max(likely, default=None),
+        runs_out_at=min((s.runs_out_at for s in states if s.runs_out_at), default=None),
         unnamed_spend_usd=to_usd(sum(n for m, n in tally.spend.copy().items() if None in m)),
     )
 
 
-def _members(budget: Budget, enforcer: BudgetEnforcer) -> list[MemberState]:
+def _members(budget: Budget, enforcer: BudgetEnforcer) -> list[Account]:
     """Return the largest spenders, and those whose hard stop stands from an earlier period."""
     largest = enforcer.spending.largest_members(budget, LISTED_MEMBERS)
     latched = enforcer.stops.latched_members(budget)[:LISTED_MEMBERS]
     accounts = [Account(budget, member) for member in dict.fromkeys([*largest, *latched])]
-    return [
-        MemberState(
-            a.member[0], a.member[-1], to_usd(enforcer.spent(a)), enforcer.verdict(a).status
-        )
-        for a in accounts
-        if enforcer.rules.is_in_force(a)
-    ]
+    return list(filter(enforcer.rules.is_in_force, accounts))
 
 
 def watch_budgets(store: MetricStore, enforcer: BudgetEnforcer) -> None:

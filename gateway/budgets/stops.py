@@ -9,7 +9,7 @@ import msgspec
 
 from gateway._support.key_value import KeyValueStore
 from gateway._support.logs import fields
-from gateway.budgets.rules import Account, Budget, Member, Selector, SelectorIndex
+from gateway.budgets.rules import ID_COLUMNS, Account, Budget, Member, Selector, SelectorIndex
 from gateway.errors import BadRequestError
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ _MEMBER = "member "
 
 
 class Suspension(msgspec.Struct, forbid_unknown_fields=True):
-    """An admin's stop on the calls that match every id that it names."""
+    """An admin's stop on the calls that match all that it names."""
 
     tenant_id: str | None = None
     golem_id: str | None = None
@@ -28,11 +28,14 @@ class Suspension(msgspec.Struct, forbid_unknown_fields=True):
     reason: str | None = None
     user_id: str | None = None
     session_id: str | None = None
+    model: str | None = None
+    tags: dict[str, str] | None = None
 
     @property
     def who(self) -> Selector:
         """The selector of the suspended callers. An empty id counts as absent."""
-        return Selector(*(getattr(self, column) or None for column in Selector._fields))
+        values = (getattr(self, column) or None for column in (*ID_COLUMNS, "model"))
+        return Selector(*values).with_tags(self.tags or {})  # type: ignore[arg-type]
 
 
 class _View(NamedTuple):
@@ -60,14 +63,18 @@ class Stops:
 
     def suspension_of(self, caller: Selector) -> Suspension | None:
         """Return a suspension that covers the caller, if there is one."""
-        return next(iter(self._view().by_selector.covering(caller)), None)
+        return next(iter(self._view().by_selector.covering(caller.named)), None)
+
+    def names_models(self) -> bool:
+        """Return whether any suspension names a model."""
+        return "model" in self._view().by_selector.columns
 
     def suspend(self, who: Selector, reason: str | None) -> None:
         """Record a suspension, or raise BadRequestError if there are too many."""
         view, key = self._view(), _suspension_key(who)
         if not view.records.get(key) and len(view.suspensions) >= MAX_RECORDS:
             raise BadRequestError(f"the limit of {MAX_RECORDS:,} suspensions is reached")
-        self._store.put(key, {**who.named, "reason": reason})
+        self._store.put(key, {**who.fields, "reason": reason})
 
     def lift(self, who: Selector) -> bool:
         """Lift the suspension that has exactly this selector, and return whether there was one."""
@@ -165,5 +172,7 @@ def _account_key(account: Account) -> str:
 
 
 def _suspension_key(who: Selector) -> str:
-    # Stored keys without a user or a session have three ids.
-    return json.dumps(who if who.user_id or who.session_id else who[:3])
+    # A key is as short as it can be, since those of earlier releases have three or five ids.
+    if who.model or who.tags:
+        return json.dumps(who)
+    return json.dumps(who[:5] if who.user_id or who.session_id else who[:3])

@@ -53,17 +53,19 @@ def copy_ledger(
 
         # Keys go first, so that the events are never there without them.
         for kind in get_args(KeyValueKind):
-            records = open_key_value_store(shared, kind)
+            records, copied_records = open_key_value_store(shared, kind), {}
             for name, value in open_key_value_store(local, kind).read().items():
                 is_revoked = kind == "keys" and value["revoked"]
                 if name not in records.read() or is_revoked:
-                    records.put(name, value)
+                    copied_records[name] = value
                 elif kind == "secrets" and records.read()[name] != value:
                     print(
                         "warning: ClickHouse has a key of its own for hashing e-mail addresses, so "
                         "a user's copied calls and new calls will have different ids",
                         file=sys.stderr,
                     )
+            if copied_records:
+                records.put_all(copied_records)
         counts = [(0, 0), *copy.copy_ledger(source, target)]
     copied, known = map(sum, zip(*counts, strict=True))
     events, others = counted(copied, "event was", "events were"), counted(known, "was", "were")

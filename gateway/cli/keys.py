@@ -4,7 +4,7 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
@@ -12,6 +12,7 @@ from gateway._support.key_value import KeyValueStore
 from gateway.access import Role
 from gateway.access.keys import create_key, decode_keys, revoke_key
 from gateway.cli.options import ConfigFile, DataDir
+from gateway.events.tags import from_pairs
 from gateway.tools.table import aligned
 
 keys = Typer(
@@ -35,6 +36,16 @@ def create(
         Role,
         Option(help="ingest writes; tenant also reads; metrics reads /metrics; admin does all."),
     ] = "tenant",
+    user: Annotated[
+        str | None, Option(help="Whose calls these are, whatever the caller says.")
+    ] = None,
+    tag: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Put on every call, whatever it says. Repeatable."),
+    ] = None,
+    all_tenants: Annotated[
+        bool, Option("--all-tenants", help="With --role ingest: it may write for any tenant.")
+    ] = False,
     name: Annotated[str | None, Option(help="A reminder of who holds it.")] = None,
     rate: Annotated[
         float | None,
@@ -48,11 +59,17 @@ def create(
     \b
     Examples:
       bardo-gateway keys create --tenant acme --role ingest
+      bardo-gateway keys create --tenant acme --user ann@example.com --tag team=search
       bardo-gateway keys create --role metrics --name prometheus
     """
     store = _open_key_store(config, data_dir)
     is_first = not store.read()
-    print(create_key(store, role, tenant, time.time(), name, rate))
+    tags, now = from_pairs(tag or ()), time.time()
+    print(
+        create_key(
+            store, role, tenant, now, name, rate, user=user, tags=tags, all_tenants=all_tenants
+        )
+    )
     if is_first:
         print(
             f"The first key in {store}: a gateway that uses it now needs one from every caller.\n"
@@ -67,16 +84,23 @@ def list_keys(
     data_dir: DataDir = None,
     config: ConfigFile = None,
 ) -> None:
-    """Show each key's id, role and tenant."""
-    columns = ("role", "tenant", "name", "events_per_second", "created", "revoked")
-    rows = [
-        {"id": key_id} | {column: getattr(key, column) for column in columns}
+    """Show each key's id, role, tenant, user and tags."""
+    columns = ("role", "tenant", "name", "events_per_second", "created", "revoked", "user", "tags")
+    rows: list[dict[str, Any]] = [
+        {"id": key_id}
+        | {column: getattr(key, column) for column in columns}
+        | {"all_tenants": key.all_tenants}
         for key_id, key in decode_keys(_open_key_store(config, data_dir).read()).items()
     ]
+    if as_json:
+        print(json.dumps(rows, indent=2))
+        return
+    for row in rows:
+        row["tags"] = ",".join(map("=".join, row["tags"].items()))
+        if row.pop("all_tenants"):
+            row["tenant"] = "(all)"
     cells = [[str(value or "-") for value in row.values()] for row in rows]
-    print(
-        json.dumps(rows, indent=2) if as_json else "\n".join(aligned([("id", *columns), *cells], 9))
-    )
+    print("\n".join(aligned([("id", *columns), *cells], len(columns) + 1)))
 
 
 @keys.command()

@@ -27,10 +27,10 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP, Address
 from gateway._support.logs import LogFormat
-from gateway.budgets.rules import Budget, Mode, Per, Selector
+from gateway.budgets.rules import PER_IDS, Budget, Mode, Selector
 from gateway.errors import BadRequestError, StartupError
 from gateway.events.money import to_nanos
-from gateway.events.tags import MAX_TAGS, flaw
+from gateway.events.tags import MAX_TAGS, PREFIX, checked, flaw
 from gateway.reports.periods import Period, parse_zone
 
 _HostPort = Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))]
@@ -49,6 +49,21 @@ def _known_zone(name: str) -> str:
     except BadRequestError as error:
         raise ValueError(str(error)) from None
     return name
+
+
+def _storable_tags(tags: dict[str, str]) -> dict[str, str]:
+    try:
+        return checked(tags)
+    except BadRequestError as error:
+        raise ValueError(str(error)) from None
+
+
+def _known_per(per: str) -> str:
+    if per.startswith(PREFIX):
+        _storable_tags({per.removeprefix(PREFIX): ""})
+    elif per not in PER_IDS:
+        raise ValueError(f"write {', '.join(PER_IDS)} or {PREFIX}NAME")
+    return per
 
 
 def _base_url(url: str) -> str:
@@ -251,11 +266,14 @@ class BudgetConfig(_Section):
     session_id: _Name | None = Field(
         default=None, validation_alias=AliasChoices("session_id", "session")
     )
-    per: Per | None = None
+    model: _Name | None = None
+    tags: Annotated[dict[str, _Name], AfterValidator(_storable_tags)] = {}
+    per: Annotated[str, AfterValidator(_known_per)] | None = None
     period: Period
     tz: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     limit_usd: Annotated[float, Field(ge=1e-9, le=1e9)]
     mode: Mode = "alert"
+    reserve: bool = False
 
     @property
     def budget(self) -> Budget:
@@ -265,16 +283,24 @@ class BudgetConfig(_Section):
     def as_stored(self, pseudonym: Callable[[str], str]) -> Budget:
         """Return the budget with its user and session as the ledger holds them, in its name too."""
         who = Selector(self.tenant, self.golem_id, self.feature_id, self.user_id, self.session_id)
-        who = who.as_stored(pseudonym)
+        who = who._replace(model=self.model).with_tags(self.tags).as_stored(pseudonym)
         each = f":per-{self.per}" if self.per else ""
         name = self.name or f"{who}{each}:{self.period}:{self.mode}"
         zone, limit = parse_zone(self.tz), to_nanos(self.limit_usd)
-        return Budget(name, who, self.period, zone, limit, self.mode, self.per)
+        return Budget(name, who, self.period, zone, limit, self.mode, self.per, self.reserve)
 
     @model_validator(mode="after")
     def _check_per(self) -> Self:
-        if f"{self.per}_id" in self.budget.selector.named:
+        if self.per and self.budget.member_columns[-1] in self.budget.selector.named:
             raise ValueError(f"a budget that names one {self.per} needs no `per`")
+        return self
+
+    @model_validator(mode="after")
+    def _check_reserve(self) -> Self:
+        if self.reserve and self.mode == "alert":
+            raise ValueError(
+                '`reserve` needs mode = "soft_stop" or "hard_stop": an alert stops no call'
+            )
         return self
 
 
@@ -338,6 +364,7 @@ class Config(_Section):
     tags: TagsConfig = TagsConfig()
     log_level: _LogLevel = "info"
     log_format: LogFormat = "text"
+    hash_emails: bool = True
     spread_pct: _SpreadPct = 0
     tenants: dict[str, TenantConfig] = {}
     prices: dict[str, Annotated[Price | tuple[Price, ...], WrapValidator(_price_or_history)]] = {}

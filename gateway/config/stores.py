@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from gateway.ledger import Ledger
     from gateway.ledger.clickhouse.store import ClickHouseLedger
 
-KeyValueKind = Literal["keys", "suspensions", "secrets", "notices", "retention"]
+KeyValueKind = Literal[
+    "keys", "suspensions", "secrets", "notices", "retention", "refusals", "addresses"
+]
 _KEY_VALUE_TIMEOUT_SECONDS = 10
 
 

@@ -35,6 +35,7 @@ BY_STEP = OpenLabels(
     1000,
 )
 BY_BUDGET = OpenLabels(dict.fromkeys(("budget", "tenant", "mode"), UNKNOWN), 1000)
+BY_REFUSING_BUDGET = OpenLabels({"tenant": DEFAULT_TENANT, "budget": ""}, 1000)
 BY_PHASE = OpenLabels({"phase": UNKNOWN, "outcome": UNKNOWN}, 100)
 
 CACHE_LAYER = {"cache_layer": (SEMANTIC_CACHE, HASH_CACHE, OTHER)}
@@ -157,8 +158,15 @@ BUDGET_UNPRICED = Metric(
 BUDGET_MEMBERS_SPENT = Metric(
     "bardo_budget_members_spent",
     "gauge",
-    "Tenants, golems, users or sessions that have reached the limit of a `per` budget.",
+    "Tenants, golems, users, sessions or tags' values that have reached the limit of a `per` budget.",
     BY_BUDGET,
+)
+BUDGET_REFUSALS = Metric(
+    "bardo_budget_refused_requests_total",
+    "counter",
+    "Calls that the proxy or the gate refused. A suspension's have no budget.",
+    BY_REFUSING_BUDGET,
+    fixed={"cause": ("limit", "in_flight", "suspension")},
 )
 
 # Calls

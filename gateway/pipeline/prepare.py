@@ -78,7 +78,8 @@ class EventPreparer:
         return [(whole, Prepared.join(prepared))]
 
     def _prepare(self, group: Sequence[Submission], now: float) -> Prepared:
-        batch, tenant_faults = apply_keys(self._pseudonyms.apply(_decode(group)), group)
+        batch, tenant_faults = apply_keys(_decode(group), group)
+        batch = self._pseudonyms.apply(batch)
         return prepare(batch, self._pricer(), now, tenant_faults)
 
 

@@ -50,6 +50,10 @@ class Pricer:
         """The date of the price list in use."""
         return self._book.price_list.checked_on
 
+    def spread_pct_of(self, tenant: str | None) -> float:
+        """Return the margin on a tenant's calls, in percent."""
+        return self._tenant_spread_pct.get(tenant or "", self._spread_pct)
+
     def price(self, batch: EventBatch) -> EventBatch:
         """Return the batch with the `*_nanos` columns, `spread_pct` and the cost's origin added."""
         ends, hits = batch.is_type(InferenceEnd), batch.is_type(CacheHit)
@@ -133,7 +137,7 @@ class Pricer:
         if not self._tenant_spread_pct:
             return np.full(len(batch), self._spread_pct, float)
         tenants, codes = batch.groups("tenant_id")
-        pcts = [self._tenant_spread_pct.get(tenant, self._spread_pct) for (tenant,) in tenants]
+        pcts = [self.spread_pct_of(tenant) for (tenant,) in tenants]
         return np.array(pcts, float)[codes]
 
 

@@ -2,13 +2,15 @@
 
 import hmac
 import re
+from collections.abc import Mapping
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway._support.key_value import KeyValueStore, secret
-from gateway.events.batch import EventBatch, text_lengths, to_mask
+from gateway.events.batch import Column, EventBatch, text_lengths, to_mask
 from gateway.events.fields import PERSONAL_IDS
+from gateway.pipeline.addresses import AddressBook
 from gateway.pipeline.validate import MAX_TEXT_BYTES
 
 HASH_KEY = "user_hash_key"
@@ -23,8 +25,10 @@ def holds_address(text: str) -> bool:
 class Pseudonyms:
     """The hashes of one ledger, whose key is made when the first is needed. Any thread may use it."""
 
-    def __init__(self, store: KeyValueStore) -> None:
+    def __init__(self, store: KeyValueStore, addresses: AddressBook | None = None) -> None:
+        """Take `addresses` if the operator wants to see them in place of their hashes."""
         self._store = store
+        self._addresses = addresses
 
     def of(self, identifier: str) -> str:
         """Return the id as it is stored: a hash if it holds an address or is too long to store."""
@@ -33,6 +37,33 @@ class Pseudonyms:
         if holds_address(identifier):
             return self._hash("email", identifier.strip().casefold())
         return identifier
+
+    def noted(self, identifier: str) -> str:
+        """Return what `of` does, for a caller's own id, whose address may be shown from now on."""
+        stored = self.of(identifier)
+        if self._addresses and stored != identifier and stored.startswith("email:"):
+            self._addresses.note(stored, identifier.strip().casefold())
+        return stored
+
+    def readable(self, text: str) -> str:
+        """Return plain text, JSON or CSV with addresses for their hashes, if that is wanted."""
+        return self._addresses.in_text(text) if self._addresses else text
+
+    def readable_batch(self, batch: EventBatch) -> EventBatch:
+        """Return the events with addresses for their hashes, if that is wanted."""
+        ids = self._readable_ids(batch.columns)
+        return batch.with_columns(**ids) if ids else batch
+
+    def readable_rows(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """Return stored rows with addresses for their hashes, if that is wanted."""
+        columns = dict(zip(rows.schema.names, rows.columns, strict=True))
+        ids = self._readable_ids(columns)
+        return pa.record_batch(columns | ids) if ids else rows
+
+    def _readable_ids(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        if self._addresses is None:
+            return {}
+        return {n: self._addresses.in_column(columns[n]) for n in PERSONAL_IDS if n in columns}
 
     def apply(self, batch: EventBatch) -> EventBatch:
         """Return the batch with its ids as they are stored."""
@@ -43,7 +74,7 @@ class Pseudonyms:
             suspect = to_mask(pc.match_substring(ids, "@")) | (text_lengths(ids) > MAX_TEXT_BYTES)
             if suspect.any():
                 keys, codes = batch.groups(name)
-                stored = pa.array([key and self.of(key) for (key,) in keys], pa.string())
+                stored = pa.array([key and self.noted(key) for (key,) in keys], pa.string())
                 batch = batch.with_columns(**{name: stored.take(codes)})
         return batch
 

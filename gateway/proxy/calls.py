@@ -70,11 +70,11 @@ class OpenCalls:
         if not (error_type or relay.was_sent):
             error_type = "cancelled"  # the provider never saw it, so there is nothing to estimate
         self._store.count(PROXY_CALLS, "failed" if error_type else "relayed")
-        if metering.exchange is None:
-            return
-        now = round(self._clock() * 1000)
-        events = [replace(e, timestamp=now) for e in metering.exchange.finish(error_type)]
-        self._recorder.record(events, hashing)
+        now, exchange = round(self._clock() * 1000), metering.exchange
+        events = (
+            [replace(e, timestamp=now) for e in exchange.finish(error_type)] if exchange else []
+        )
+        self._recorder.record(events, hashing, metering.hold)
         end = events[0] if events else None
         if metering.on_response_id and isinstance(end, InferenceEnd) and end.response_id:
             metering.on_response_id(end.response_id)

@@ -7,6 +7,7 @@ from urllib.parse import unquote, unquote_plus
 import msgspec
 
 from gateway.access.keys import KEY_PATTERN
+from gateway.budgets.reservations import Hold
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_item
 from gateway.proxy.hashing import HashJob
@@ -52,6 +53,8 @@ class Metering(NamedTuple):
     hides_usage: bool = False
     """Whether the changed body brings a chunk of usage that the caller did not ask for."""
     on_response_id: Callable[[str], None] | None = None
+    hold: Hold | None = None
+    """The money that is reserved for the call."""
 
 
 class Outbound(NamedTuple):

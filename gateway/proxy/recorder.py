@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from gateway._support.logs import fields
+from gateway.budgets.reservations import Hold
 from gateway.errors import GatewayError, RetryableError
 from gateway.events import GolemEvent, InferenceEnd
 from gateway.metrics.catalogue import PROXY_UNRECORDED
@@ -36,17 +37,27 @@ class Recorder:
         self._hashes: dict[str | None, PromptHashes] = {}
         """The hashes of the waiting calls, by event id."""
         self._held_hashes = 0
+        self._holds: dict[str | None, Hold] = {}
+        """The reservations of the waiting calls, by event id."""
         self._hurry = asyncio.Event()
         self._attempted = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._added = self._settled = 0
 
-    def record(self, events: list[GolemEvent], hashing: Hashing | None = None) -> None:
+    def record(
+        self, events: list[GolemEvent], hashing: Hashing | None = None, hold: Hold | None = None
+    ) -> None:
         """Queue a call's events without waiting. If the buffer is full, count and log them as lost.
 
-        The first of them gets the hashes of the call's prompt.
+        The first of them gets the hashes of the call's prompt. The call's hold lasts until its cost
+        is counted, or ends now if there is no cost to count.
         """
-        if len(self._waiting) >= MAX_WAITING_EVENTS:
+        is_full = len(self._waiting) >= MAX_WAITING_EVENTS
+        if hold and not is_full and any(isinstance(event, InferenceEnd) for event in events):
+            self._holds[events[0].event_id] = hold
+        elif hold:
+            hold.release()
+        if is_full:
             self._lose(len(events), "too many are waiting for the ledger")
         elif events:
             self._waiting += events
@@ -100,6 +111,8 @@ class Recorder:
             for event in events:
                 hashes = self._hashes.pop(event.event_id, PromptHashes())
                 self._held_hashes -= len(hashes.message_hashes or ())
+                if hold := self._holds.pop(event.event_id, None):
+                    hold.settle()
             self._settled += len(events)
             self._attempted.set()
             self._attempted = asyncio.Event()

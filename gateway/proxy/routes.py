@@ -1,6 +1,5 @@
 """The proxy's routes: who is calling, whether they may, and what goes upstream."""
 
-import uuid
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,9 +12,10 @@ from gateway._support.clock import Clock
 from gateway._support.text import excerpt
 from gateway.access import Caller, Permission
 from gateway.access.keys import KEY_PATTERN
-from gateway.budgets.enforcement import BudgetEnforcer
+from gateway.budgets.enforcement import Refusal
 from gateway.budgets.free_models import FreeModels
-from gateway.budgets.rules import Selector
+from gateway.budgets.gatekeeper import Gatekeeper
+from gateway.budgets.rules import ID_COLUMNS, Selector
 from gateway.errors import (
     BadRequestError,
     ForbiddenError,
@@ -25,11 +25,12 @@ from gateway.errors import (
     UnauthenticatedError,
 )
 from gateway.events.fields import OWNERS
-from gateway.events.tags import Tags, from_baggage
+from gateway.events.tags import Tags, from_baggage, pack, unpack
 from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.validate import MAX_TEXT_BYTES
+from gateway.proxy.admission import Call
 from gateway.proxy.diagnostics import LastResponses, Turn, asking_for_diagnostics, can_be_asked
 from gateway.proxy.hashing import PromptHasher
 from gateway.proxy.messages import (
@@ -41,14 +42,13 @@ from gateway.proxy.messages import (
     is_signed,
     target_url,
 )
-from gateway.proxy.paths import costs_nothing, may_use_key
+from gateway.proxy.paths import may_use_key
 from gateway.proxy.recorder import Recorder
 from gateway.server.body import read_raw_body
 from gateway.server.routes import JSON, Route, error_response
 from gateway.usage.end_user import end_user
-from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call, models_named
+from gateway.usage.exchange import Exchange, is_model_call
 from gateway.usage.prompt_layouts import layout_of
-from gateway.usage.refusals import budget_refusal
 
 if TYPE_CHECKING:
     from gateway.proxy.calls import OpenCalls
@@ -64,7 +64,7 @@ class Proxy:
     def __init__(
         self,
         upstreams: Mapping[str, Upstream],
-        enforcer: BudgetEnforcer,
+        gatekeeper: Gatekeeper,
         free_models: FreeModels,
         silence_seconds: float,
         recorder: Recorder,
@@ -74,7 +74,7 @@ class Proxy:
     ) -> None:
         self.upstreams = upstreams
         """The upstreams by name. A new mapping takes effect with the next request."""
-        self._enforcer = enforcer
+        self._gatekeeper = gatekeeper
         self._free_models = free_models
         self._silence_seconds = silence_seconds
         self._clock = clock
@@ -120,26 +120,42 @@ class Proxy:
         url = target_url(upstream, path, request.scope["query_string"].decode("latin-1"))
         if upstream.key:
             _check_use_of_key(name, upstream, request.method, path, caller)
-        owners, tags = _owners(request, caller), _tags(request)
+        owners, tags = _owners(request, caller), _tags(request, caller)
         body = await read_raw_body(request, MAX_BODY_BYTES)
+        call, who = Call(upstream.provider, path, body, self._free_models), None
         if request.method == "POST":
-            owners["user_id"] = owners["user_id"] or end_user(body)
-            who = Selector(*(owners[name] for name in Selector._fields))
-            refusal = await self._refusal(who, upstream, path, body)
-            if refusal:
-                return refusal
+            owners["user_id"] = caller.user or owners["user_id"] or end_user(body)
+            who = Selector(*(owners[name] for name in ID_COLUMNS))  # type: ignore[arg-type]
+            who = who.with_tags(unpack(pack(tags).tags)) if tags else who
+            if self._gatekeeper.enforcer.is_limited(who):
+                await self._recorder.catch_up(_CATCH_UP_SECONDS)
 
         self._refuse_if_closed()
         metering = Metering()
         if is_model_call(request.method, path):
-            metering = await self._metering(request, upstream, owners, tags, path, body)
+            metering = await self._metering(request, upstream, owners, tags, call)
         may_compress = not (metering.hides_usage or upstream.key)
         headers = forwarded_headers(request.scope["headers"], may_compress=may_compress)
         if upstream.key:
             headers = upstream.key.added_to(headers, upstream.provider, path, request.headers)
-        return self._open_calls().begin(
-            Outbound(name, request.method, url, headers, body, upstream.key, metering)
-        )
+        outbound = Outbound(name, request.method, url, headers, body, upstream.key, metering)
+        if who is None:
+            return self._open_calls().begin(outbound)
+        return self._admit(who, caller, call, outbound)
+
+    def _admit(self, who: Selector, caller: Caller, call: Call, outbound: Outbound) -> Response:
+        """Refuse a call, or hold its cost and begin it. It never waits, so no call comes between."""
+        admitted = self._gatekeeper.admit(who, caller.key_id, call)
+        if isinstance(admitted, Refusal):
+            self._store.count(PROXY_CALLS, "blocked")
+            return call.refused(admitted)
+        try:
+            metering = outbound.metering._replace(hold=admitted)
+            return self._open_calls().begin(outbound._replace(metering=metering))
+        except BaseException:
+            if admitted:
+                admitted.release()
+            raise
 
     async def _metering(
         self,
@@ -147,9 +163,9 @@ class Proxy:
         upstream: Upstream,
         owners: Mapping[str, str | None],
         tags: Tags,
-        path: str,
-        body: bytes,
+        call: Call,
     ) -> Metering:
+        path, body = call.path, call.body
         tenant = owners["tenant_id"] or DEFAULT_TENANT
         may_change = not is_signed(request.scope["headers"])
         metering = Metering()
@@ -166,7 +182,7 @@ class Proxy:
                 on_response_id=partial(self._last_responses.note, turn),
             )
         known: dict[str, object] = {**owners, "tags": tags or None, "provider": upstream.provider}
-        known["event_id"] = str(uuid.uuid4())
+        known["event_id"] = call.call_id
         known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
         return metering._replace(exchange=Exchange(path, body, known))
 
@@ -182,26 +198,6 @@ class Proxy:
 
             self._calls = OpenCalls(self._silence_seconds, self._recorder, self._store, self._clock)
         return self._calls
-
-    async def _refusal(
-        self, who: Selector, upstream: Upstream, path: str, body: bytes
-    ) -> Response | None:
-        if self._enforcer.is_limited(who):
-            await self._recorder.catch_up(_CATCH_UP_SECONDS)
-        verdict = self._enforcer.check(who, lambda: self._is_free(upstream, path, body))
-        if not verdict.blocked:
-            return None
-        self._store.count(PROXY_CALLS, "blocked")
-        reason, wait = verdict.reason or "", verdict.retry_after_seconds
-        headers, refusal = budget_refusal(upstream.provider, path, reason, wait)
-        return Response(refusal, 429, headers | {METERED_HEADER: "1"})
-
-    def _is_free(self, upstream: Upstream, path: str, body: bytes) -> bool:
-        if costs_nothing(path):
-            return True
-        if not is_model_call("POST", path):
-            return False  # such as a batch job or a fine-tuning
-        return self._free_models.covers(upstream.provider, models_named(path, body))
 
 
 def _check_use_of_key(
@@ -245,10 +241,15 @@ def _header(request: Request, name: str) -> str | None:
     return sent.encode("latin-1").decode(errors="replace") or None
 
 
-def _tags(request: Request) -> Tags:
-    """Return the tags of the `x-bardo-tags` headers. No flaw in them stops a call."""
+def _tags(request: Request, caller: Caller) -> Tags:
+    """Return the key's tags and those of the `x-bardo-tags` headers. No flaw in them stops a call."""
     sent = ",".join(request.headers.getlist("x-bardo-tags"))
-    return from_baggage(sent.encode("latin-1").decode(errors="replace")) if sent else {}
+    if not sent:
+        return caller.tags
+    own = from_baggage(sent.encode("latin-1").decode(errors="replace"))
+    both, kept = {**own, **caller.tags}, pack(caller.tags, own).tags
+    # Tags past a limit go along, for Data quality to tell of, unless they would oust the key's.
+    return both if pack(both).tags == kept else unpack(kept)
 
 
 def _owners(request: Request, caller: Caller) -> dict[str, str | None]:

@@ -53,8 +53,12 @@ def is_model_call(method: str, path: str) -> bool:
 
 def models_named(path: str, body: bytes) -> list[str]:
     """Return every model that a request names, since any of them may be the one that runs."""
-    request, path = as_object(load_item(body)), unquote(path)
-    fallbacks = request.get("models")
+    return models_in(path, as_object(load_item(body)))
+
+
+def models_in(path: str, request: Json) -> list[str]:
+    """Return what `models_named` does, given the decoded request."""
+    path, fallbacks = unquote(path), request.get("models")
     names = [request.get("model"), *(fallbacks if isinstance(fallbacks, list) else ())]
     for found in (_MODEL_IN_PATH.search(path), _BEDROCK_MODEL.search(path)):
         names += found.groups() if found else ()

@@ -1,4 +1,4 @@
-"""A spent budget, told in the shape that each provider's clients understand."""
+"""A budget's refusal, told in the shape that each provider's clients understand."""
 
 import msgspec
 
@@ -8,9 +8,25 @@ from gateway.usage.values import Json
 def budget_refusal(
     provider: str | None, path: str, reason: str, retry_after_seconds: int | None
 ) -> tuple[dict[str, str], bytes]:
-    """Return the headers and the body of a 429 in the provider's own error format."""
-    # x-should-retry stops the OpenAI and Anthropic clients from trying again at once.
-    headers = {"x-should-retry": "false", "content-type": "application/json"}
+    """Return the headers and the body of a 429 for a spent budget, in the provider's own format."""
+    return _refusal(provider, path, reason, retry_after_seconds, is_brief=False)
+
+
+def busy_refusal(
+    provider: str | None, path: str, reason: str, retry_after_seconds: int | None
+) -> tuple[dict[str, str], bytes]:
+    """Return those of a 429 that the provider's clients take for a rate limit, and soon retry."""
+    return _refusal(provider, path, reason, retry_after_seconds, is_brief=True)
+
+
+def _refusal(
+    provider: str | None, path: str, reason: str, retry_after_seconds: int | None, *, is_brief: bool
+) -> tuple[dict[str, str], bytes]:
+    # x-should-retry tells the OpenAI and Anthropic clients whether to try again by themselves.
+    headers = {
+        "x-should-retry": "true" if is_brief else "false",
+        "content-type": "application/json",
+    }
     if retry_after_seconds:
         headers["retry-after"] = str(retry_after_seconds)
     message = f"bardo-gateway: {reason}"
@@ -21,7 +37,12 @@ def budget_refusal(
         body = {"error": {"code": 429, "message": message, "status": "RESOURCE_EXHAUSTED"}}
     elif provider in ("bedrock", "aws"):
         body = {"message": message}
-        headers["x-amzn-errortype"] = "ServiceQuotaExceededException"
+        headers["x-amzn-errortype"] = (
+            "ThrottlingException" if is_brief else "ServiceQuotaExceededException"
+        )
+    elif is_brief:
+        kind = {"type": "rate_limit_error", "param": None, "code": "budget_reserved"}
+        body = {"error": {"message": message, **kind}}
     else:
         kind = {"type": "insufficient_quota", "param": None, "code": "budget_exceeded"}
         body = {"error": {"message": message, **kind}}

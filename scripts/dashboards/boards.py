@@ -142,7 +142,9 @@ COST = Board("Cost and savings", "For watching. Bill from the spend report.", [
            COUNT, {"{{budget}}": gauge(m.BUDGET_MEMBERS_SPENT, "max", "budget")}),
      graph("Unpriced calls in budgets", "In the current period. A budget counts them as free.", COUNT,
            {"{{budget}}": gauge(m.BUDGET_UNPRICED, "max", "budget")})],
-    [graph("Saved by batch APIs", "Dollars an hour.", USD,
+    [graph("Refused calls", "By the proxy and the gate. Those of the cause `in_flight` are soon retried.",
+           "reqps", {"{{budget}} {{cause}}": rate(m.BUDGET_REFUSALS, "budget, cause")}),
+     graph("Saved by batch APIs", "Dollars an hour.", USD,
            {"{{tenant}}": hourly(m.BATCH_SAVINGS, "tenant")}),
      graph("DIEM credits", "Credits an hour.", COUNT, {"{{tenant}}": hourly(m.DIEM_CREDITS, "tenant")})],
 ])

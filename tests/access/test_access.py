@@ -38,6 +38,7 @@ ALLOWED = {
     **{f"POST {path}": WRITERS for path in ("/collect", "/{prefix:path}/collect", "/api/ingest")},
     "POST /api/gate": WRITERS,
     "GET /v1/budgets": READERS,
+    "GET /v1/budgets/refusals": READERS,
     "GET /v1/corrections": {"admin"},
     **{f"POST /v1/corrections/{action}": {"admin"} for action in ("void", "reprice")},
     **{f"POST /v1/budgets/{action}": {"admin"} for action in ("suspend", "resume")},

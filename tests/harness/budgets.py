@@ -2,13 +2,35 @@
 
 import json
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from gateway import InferenceEnd
-from tests.harness import wait_for
+from tests.harness import NOW, wait_for
 
 DAY = 86_400
 ACTIVE = {"blocked": False, "status": "active", "reason": None}
+COMPLETIONS = "/proxy/openai/v1/chat/completions"
+PRICES = {"house": {"input": 0, "output": 100}}
+CALL = {"model": "house", "messages": [], "max_tokens": 2000}
+"""A request that can cost $0.20 at `PRICES`."""
+
+
+def reply_costing(usd):
+    usage = {"prompt_tokens": 10, "completion_tokens": round(usd * 10_000)}
+    reply = {"object": "chat.completion", "model": "house", "choices": [], "usage": usage}
+    return json.dumps(reply).encode()
+
+
+def office_hours(days, usd=10, hours_ahead=0, **fields):
+    """Calls from 08:00 to 18:00 on the days up to NOW: `usd` a weekday, and a tenth on others."""
+    calls = []
+    for at in range(int(NOW) - days * DAY - DAY // 2, int(NOW), 3600):
+        local = time.gmtime(at + hours_ahead * 3600)
+        if 8 <= local.tm_hour < 18:
+            cost = usd / (100 if local.tm_wday >= 5 else 10)
+            calls.append(InferenceEnd(timestamp=at * 1000 + 1000, cost_usd=cost, **fields))
+    return calls
 
 
 def budget(mode="hard_stop", **more):

@@ -167,8 +167,7 @@ class Connection:
             found = self._checked_tables(dedup)  # another gateway may have been first
         if any(table.comment != _FORMATS[-1] for table in found.values()):
             log.info("upgrading the ledger", extra=fields(format=schema.FORMAT_VERSION))
-            from_format = _FORMATS.index(found[EVENTS.name].comment) + 1
-            for statement in schema.upgrade(cluster=is_cluster, from_format=from_format):
+            for statement in schema.upgrade(cluster=is_cluster, dedup=_dedup_of(found)):
                 self._client.command(statement)
         return found
 

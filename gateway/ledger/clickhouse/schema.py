@@ -32,10 +32,10 @@ KEYS: dict[Dedup, tuple[str, ...]] = {
     "id_and_time": ("tenant_id", "timestamp", "identity"),
 }
 SPEND_COLUMNS = """tenant_id identity precedence timestamp state golem_id feature_id user_id
-    session_id cost_nanos spread_nanos cost_source""".split()
+    session_id cost_nanos spread_nanos cost_source model tags""".split()
 """What budgets read. With `dedup = "id"`, a projection keeps a copy of these in order of time."""
 
-_PROJECTION = f"spend_by_time (SELECT {', '.join(SPEND_COLUMNS)} ORDER BY tenant_id, timestamp)"
+_PROJECTION = f"budget_spend (SELECT {', '.join(SPEND_COLUMNS)} ORDER BY tenant_id, timestamp)"
 _REBUILD_PROJECTION = "deduplicate_merge_projection_mode = 'rebuild'"
 # The merging of reports asks for recent arrivals by id alone.
 _ARRIVALS_INDEX = "INDEX arrivals received_at TYPE minmax GRANULARITY 64"
@@ -89,23 +89,23 @@ def script(*, cluster: bool, dedup: Dedup = "id") -> str:
     return f'-- The tables for dedup = "{dedup}".\n-- {how}\n\n{body};\n'
 
 
-def upgrade(*, cluster: bool, from_format: int) -> list[str]:
+def upgrade(*, cluster: bool, dedup: Dedup) -> list[str]:
     """Return the statements that bring older tables to this format. They are safe to repeat.
 
-    Tables of format 1 all have `dedup = "id"`, and the server builds their projection in the
-    background. The comments that give the format come last.
+    The server builds the projection in the background. The comments that give the format come last.
     """
     places = [f"{LOCAL} {EVERYWHERE}", f" {EVERYWHERE}"] if cluster else [""]
     additions = ", ".join(f"ADD COLUMN IF NOT EXISTS {column}" for column in _columns(EVENTS))
     changes = [(EVENTS.name + place, additions) for place in places]
     changes.append((EVENTS.name + places[0], f"ADD INDEX IF NOT EXISTS {_DIAGNOSES_INDEX}"))
-    if from_format == 1:
+    if dedup == "id":
         changes += [
             (EVENTS.name + places[0], change)
             for change in (
                 f"MODIFY SETTING {_REBUILD_PROJECTION}",
+                "DROP PROJECTION IF EXISTS spend_by_time",  # format 2's, without models and tags
                 f"ADD PROJECTION IF NOT EXISTS {_PROJECTION}",
-                "MATERIALIZE PROJECTION spend_by_time",
+                "MATERIALIZE PROJECTION budget_spend",
             )
         ]
     comment = f"MODIFY COMMENT '{COMMENT} {FORMAT_VERSION}'"

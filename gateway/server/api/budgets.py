@@ -1,23 +1,32 @@
-"""Budgets over HTTP: their state, the gate, and an admin's suspensions."""
+"""Budgets over HTTP: their state, the gate, the calls that were refused, and an admin's suspensions."""
 
 import asyncio
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 from starlette.requests import Request
 from starlette.responses import Response
 
+from gateway._support.clock import Clock
 from gateway.access import Caller, Permission
-from gateway.budgets.enforcement import BudgetEnforcer, Verdict
+from gateway.budgets.enforcement import Verdict
+from gateway.budgets.forecasts import Forecasts
 from gateway.budgets.free_models import FreeModels
+from gateway.budgets.gatekeeper import Gatekeeper
+from gateway.budgets.refusal_report import RefusalsQuery, RefusalsReport, refusals_report
 from gateway.budgets.rules import Selector
 from gateway.budgets.states import BudgetState, state_of
 from gateway.budgets.stops import Suspension
+from gateway.events.tags import as_tags, pack, unpack
 from gateway.events.types import DEFAULT_TENANT
+from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.server.body import read_json
 from gateway.server.routes import JSON, Route, json_response, parse_query
 
+_FORECAST_SECONDS = 2
+_MOST_MODELS = 9  # one more than can be free
 _Model = Annotated[str, Meta(max_length=256)]
 
 
@@ -44,27 +53,53 @@ class GateQuestion(msgspec.Struct, rename="camel"):
     session_id: str | None = None
     provider: Annotated[str, Meta(max_length=256)] = ""
     models: Annotated[tuple[_Model, ...], Meta(description="Free ones pass a spent budget.")] = ()
+    tags: Annotated[Any, Meta(description="A map of texts, as an event has.")] = None
 
 
-def routes(enforcer: BudgetEnforcer, free_models: FreeModels) -> list[Route]:
-    """Return the routes that list budgets, check a call, and suspend or resume callers."""
+def routes(
+    gatekeeper: Gatekeeper,
+    forecasts: Forecasts,
+    free_models: FreeModels,
+    pseudonyms: Pseudonyms,
+    clock: Clock,
+) -> list[Route]:
+    """Return the routes that show budgets and refusals, check a call, and suspend or resume."""
+    enforcer = gatekeeper.enforcer
+
+    def readable(answer: object) -> Response:
+        return Response(pseudonyms.readable(msgspec.json.encode(answer).decode()), media_type=JSON)
 
     def overview(tenant: str | None) -> Response:
         shown = [b for b in enforcer.rules.budgets if tenant in (None, b.selector.tenant_id)]
         held = [s for s in enforcer.stops.suspensions() if tenant in (None, s.tenant_id)]
-        return json_response(Budgets([state_of(budget, enforcer) for budget in shown], held))
+        forecasts.refresh(shown, _FORECAST_SECONDS)
+        states = [
+            state_of(budget, enforcer, gatekeeper.reservations, forecasts) for budget in shown
+        ]
+        return readable(Budgets(states, held))
 
     async def show(request: Request, caller: Caller) -> Response:
         tenant = caller.tenant_for(parse_query(request, BudgetsQuery).tenant)
         return await asyncio.to_thread(overview, tenant)
 
+    def refused(query: RefusalsQuery) -> Response:
+        query = msgspec.structs.replace(query, user=query.user and pseudonyms.of(query.user))
+        return readable(refusals_report(gatekeeper.refusals, query, pseudonyms.readable, clock()))
+
+    async def show_refusals(request: Request, caller: Caller) -> Response:
+        query = parse_query(request, RefusalsQuery)
+        query = msgspec.structs.replace(query, tenant=caller.tenant_for(query.tenant))
+        return await asyncio.to_thread(refused, query)
+
     async def gate(request: Request, caller: Caller) -> Response:
         asked = await read_json(request, GateQuestion)
         named = asked.tenant_id or request.headers.get("x-bardo-tenant") or caller.tenant
-        tenant = caller.tenant_for(named) or DEFAULT_TENANT
-        who = Selector(tenant, asked.project_id, asked.feature_id, asked.user_id, asked.session_id)
-        verdict = enforcer.check(who, lambda: free_models.covers(asked.provider, asked.models))
-        return json_response(verdict)
+        tenant, user = caller.tenant_for(named) or DEFAULT_TENANT, caller.user or asked.user_id
+        who = Selector(tenant, asked.project_id, asked.feature_id, user, asked.session_id)
+        who = who.with_tags(unpack(pack(caller.tags, as_tags(asked.tags)).tags))
+        models = asked.models[:_MOST_MODELS]
+        is_free = partial(free_models.covers, asked.provider, models)
+        return json_response(gatekeeper.ask(who, caller.key_id, models, is_free))
 
     async def suspend(request: Request, _: Caller) -> Response:
         await asyncio.to_thread(enforcer.suspend, await read_json(request, Suspension))
@@ -81,9 +116,18 @@ def routes(enforcer: BudgetEnforcer, free_models: FreeModels) -> list[Route]:
             "/v1/budgets",
             Permission.READ,
             show,
-            "Each budget's spend and status, and the suspensions.",
+            "Each budget's spend, forecast and status, and the suspensions.",
             {JSON: Budgets},
             BudgetsQuery,
+        ),
+        Route(
+            "GET",
+            "/v1/budgets/refusals",
+            Permission.READ,
+            show_refusals,
+            "The calls that were refused, by caller and budget.",
+            {JSON: RefusalsReport},
+            RefusalsQuery,
         ),
         Route(
             "POST",
