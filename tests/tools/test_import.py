@@ -164,6 +164,13 @@ def test_cursors_rows_cost_what_was_paid_and_keep_their_ids():
     assert (later.event_id, later.user_id, later.output_tokens) == (events[0].event_id, "ada", 3)
 
 
+def test_a_count_with_a_point_is_never_read_a_thousand_times_too_small():
+    with pytest.raises(BadRequestError, match="may have a decimal or a thousands mark"):
+        read("model;input_tokens;cost\nm;2.000;0.02\n")
+    (call,) = read("model;input_tokens;cost\nm;2.000E+03;0.02\n")
+    assert call.input_tokens == 2000
+
+
 def test_no_column_of_tokens_or_money_goes_unused_in_silence(send):
     row = {"generation_id": "g", "created_at": "2025-03-14 12:00", "cost_total": 1}
     row |= {"cost_cache": 1, "tokens_audio": 7, "tokens_video": 0, "time_to_first_token": 4}

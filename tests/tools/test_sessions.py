@@ -3,6 +3,8 @@
 import gzip
 import json
 import os
+import re
+import shlex
 import shutil
 from datetime import UTC, datetime, timedelta
 
@@ -16,7 +18,7 @@ from gateway.tools.files.mapping import RowMapper
 from gateway.tools.files.upload import Upload
 from gateway.tools.files.values import FileOptions
 from gateway.tools.grpc_client import GrpcClient
-from tests.harness import shared_data
+from tests.harness import ROOT, shared_data
 from tests.harness.gateways import run_cli
 
 START = datetime(2026, 3, 20, 10, tzinfo=UTC)
@@ -120,7 +122,7 @@ def test_the_samples_count_once(gateway, send, name, count, sums, usd):
 
 def test_calls_keep_their_sessions_and_arrive_in_order_of_time(gateway, send):
     live = gateway.subscribe()
-    send(shared_data("field/claude-code"), sets=["user_id=ada"])
+    send(shared_data("field/claude-code"), sets=["user_id=ada", "tag:team=shop"])
     events = [from_subscribe_response(next(live)) for _ in range(4)]
     assert [(e.response_id, e.session_id, e.thread_id, e.latency_ms) for e in events] == [
         ("msg_a", FIRST, FIRST, 5000),
@@ -128,9 +130,8 @@ def test_calls_keep_their_sessions_and_arrive_in_order_of_time(gateway, send):
         ("msg_b", FIRST, FIRST, 3000),
         ("msg_d", SECOND, SECOND, 3000),
     ]
-    assert {(e.golem_id, e.user_id, e.tags["version"]) for e in events} == {
-        ("claude-code", "ada", "2.1.80")
-    }
+    assert {(e.golem_id, e.user_id) for e in events} == {("claude-code", "ada")}
+    assert [e.tags for e in events] == [{"team": "shop", "version": "2.1.80"}] * 4
 
 
 def test_a_fork_has_only_its_own_calls_whichever_file_comes_first(gateway, send):
@@ -299,3 +300,21 @@ def test_a_dry_run_of_a_folder_needs_no_gateway():
     done = run_cli("send", shared_data("field/codex"), "--dry-run")
     assert "Tokens: 49,000 in, 1,100 out" in done.stdout
     assert "On a subscription" in done.stderr
+
+
+def test_the_readmes_two_commands_price_a_miss(gateway, tmp_path):
+    def wrote(count):
+        return {"cache_creation_input_tokens": count, "cache_read_input_tokens": 0}
+
+    gateway.clock.now = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
+    lines = user(0), reply(1, "a", usage=wrote(100_000)), user(900)
+    write(tmp_path / ".claude/projects/shop/s.jsonl", *lines, reply(901, "b", usage=wrote(101_000)))
+    block = re.search(
+        r"```bash\n(bardo-gateway send .*?)```", (ROOT / "README.md").read_text(), re.S
+    )
+    env = {"BARDO_GRPC": gateway.grpc_address, "BARDO_HTTP": gateway.http_address}
+    for command in block[1].replace("~", str(tmp_path)).splitlines():
+        done = run_cli(*shlex.split(command, comments=True)[1:], env=env)
+        assert done.returncode == 0, done.stderr
+    assert "expired" in done.stdout
+    assert gateway.all_spend()["cache_waste_usdc"] == pytest.approx(0.1 * (3.75 - 0.3))

@@ -71,11 +71,11 @@ class Inputs:
 
     def read(self, paths: Sequence[Path], bar: Progress, *, in_full: bool) -> Iterator[Reading]:
         """Yield each table in turn, and then the calls of all the session files together."""
-        with ExitStack() as held, closing(SessionCalls(self._mapper.constants)) as sessions:
+        with ExitStack() as held, closing(SessionCalls(self._mapper)) as sessions:
             inputs = self._list(paths, held, bar)
             task = bar.add_task("Reading", total=sum(found.size for found in inputs))
             done = 0
-            unused_folders: dict[Path | None, None] = dict.fromkeys(filter(Path.is_dir, paths))
+            unused_folders: dict[Path | None, None] = {p: None for p in paths if p.is_dir()}
             for found in inputs:
                 name = printable(found.path)
                 with naming(found.path), ExitStack() as opened:

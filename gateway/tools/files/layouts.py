@@ -235,7 +235,7 @@ FILE_LAYOUTS = (
         "Cursor's usage",
         "Date Model Input_(w/_Cache_Write) Input_(w/o_Cache_Write)",
         {
-            "type": _always(_END),
+            "type": lambda row: _END if row.get("Date") else "a row without a date",
             "golem_id": _always("cursor"),
             "provider": _always("cursor"),
             "timestamp": "Date",

@@ -93,6 +93,11 @@ class RowMapper:
         """Whether the user has mapped any column."""
         return bool(self._columns)
 
+    def with_constants(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Return an event's fields with the values and the tags from `--set`."""
+        tags = {**fields.get("tags", {}), **self._tags.constants}
+        return {**fields, **self.constants, "tags": tags or None}
+
     def is_given(self, field: str) -> bool:
         """Return whether the user has said where a field comes from."""
         return field in self._columns or field in self.constants

@@ -26,6 +26,8 @@ class NumberStyle:
         self._mark = mark
         self._evidence: dict[DecimalMark, str] = {}
         self._doubt: str | None = None
+        self._thousands: str | None = None
+        """A count such as 2.000 between semicolons, whose point most likely marks thousands."""
 
     def survey(self, text: str, line: int, *, is_whole: bool, delimiter: str | None) -> None:
         """Note what one value shows, or leaves in doubt, about the file's decimal mark."""
@@ -33,12 +35,16 @@ class NumberStyle:
             return
         bare, place = _undecorated(text), f"{excerpt(text)} on line {line}"
         marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(bare)]
-        if len(marks) == 2 and is_whole and not bare.endswith("000"):
+        if len(marks) == 2 and "e" in bare.lower():
+            marks = [mark for mark in marks if mark in bare]  # an exponent replaces the thousands
+        elif len(marks) == 2 and is_whole and not bare.endswith("000"):
             marks = [mark for mark in marks if mark not in bare]  # a count has no fraction
         if len(marks) == 1:
             self._evidence.setdefault(marks[0], place)
         elif marks and ("," in bare or delimiter == ";" or is_whole):
             self._doubt = self._doubt or place
+            if is_whole and delimiter == ";" and "." in bare:
+                self._thousands = self._thousands or place
 
     def settle(self) -> None:
         """Choose the decimal mark, or raise BadRequestError if the file leaves it in doubt."""
@@ -46,8 +52,9 @@ class NumberStyle:
         if self._mark is None and len(self._evidence) == 2:
             point, comma = self._evidence["."], self._evidence[","]
             raise BadRequestError(f"{point} needs a decimal point, and {comma} a comma: {fix}")
-        if self._mark is None and self._doubt and not self._evidence:
-            raise BadRequestError(f"{self._doubt} may have a decimal or a thousands mark: {fix}")
+        doubt = self._doubt if not self._evidence else "." in self._evidence and self._thousands
+        if self._mark is None and doubt:
+            raise BadRequestError(f"{doubt} may have a decimal or a thousands mark: {fix}")
         self._mark = self._mark or next(iter(self._evidence), ".")
 
     def plain(self, text: str) -> str:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import msgspec
@@ -10,6 +10,7 @@ import msgspec
 from gateway._support.text import counted
 from gateway.events import GolemEvent, InferenceEnd
 from gateway.events.flat_json import parse_event
+from gateway.tools.files.mapping import RowMapper
 from gateway.tools.files.sessions.claude_code import CLAUDE_CODE
 from gateway.tools.files.sessions.codex import CODEX
 from gateway.tools.files.sessions.lines import Agent, Copy, SessionFile
@@ -54,8 +55,8 @@ def agent_of(file: IO[bytes]) -> Agent | None:
 class SessionCalls:
     """Call `add` with each file, then `choose`, then `events`, and then `close`."""
 
-    def __init__(self, constants: Mapping[str, str]) -> None:
-        self._constants = constants
+    def __init__(self, mapper: RowMapper) -> None:
+        self._mapper = mapper
         # The empty name is a temporary database, which spills to disk in place of growing in memory.
         self._database = sqlite3.connect("")
         self._database.executescript(_TABLES)
@@ -117,7 +118,7 @@ class SessionCalls:
         """Yield each event with its file and line, and with the values from `--set`."""
         for name, line, events in self._database.execute(_IN_ORDER):
             for fields in msgspec.msgpack.decode(events):
-                yield (name, line), parse_event(fields | self._constants)
+                yield (name, line), parse_event(self._mapper.with_constants(fields))
 
     def close(self) -> None:
         """Close the temporary database, which deletes it."""
