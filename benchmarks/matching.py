@@ -16,7 +16,7 @@ WARM_UP_BATCHES = 100  # enough to fill the matching window
 TIMED_BATCHES = 240  # enough to load a segment of the journal
 CALLS_A_SECOND = 20
 SECONDS_IN_A_BATCH = 5
-MINUTES = 30
+MINUTES = 20  # within one segment of the journal, whose loading would fall in one timed part only
 TIMED_MINUTES = 5
 
 
