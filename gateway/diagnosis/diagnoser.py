@@ -1,6 +1,7 @@
 """Gives each call of a batch its verdict, from what it remembers of earlier calls."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ from gateway._support.fair_cache import FairCache
 from gateway.diagnosis.calls import OWNER_COLUMNS, Call, read_calls
 from gateway.diagnosis.causes import Entry, Miss
 from gateway.diagnosis.conversation import Conversation
+from gateway.diagnosis.endings import Endings
 from gateway.diagnosis.prefixes import SharedPrefixes
 from gateway.diagnosis.rules import CacheRules
 from gateway.events.batch import Column, EventBatch, Numbers, named, repeated, text_lengths
@@ -22,6 +24,7 @@ VERDICT_COLUMNS = {
     "cache_idle_ms": pa.int64(),
 }
 _MARK_BYTES_PER_ENTRY = 512
+_FEWEST_TO_REOPEN = 3  # messages: the first, and two to know the conversation by
 _TIE_BREAKERS = ("sequence", "input_tokens", "cache_read_tokens", "output_tokens")
 _OF_THREAD, _OF_SESSION, _OF_OWNER = "t", "s", "o"
 _SEPARATOR = "\x1f"
@@ -33,7 +36,7 @@ class Diagnoser:
 
     def __init__(self, rules: CacheRules, max_entries: int) -> None:
         self.rules = rules
-        self.memory: FairCache[_Memory] = FairCache(max_entries)
+        self.memory: FairCache[Any] = FairCache(max_entries)
 
     def diagnose(self, calls: EventBatch, order: Numbers) -> dict[int, Miss]:
         """Follow diagnosable calls in the given order of rows, and return the misses by row."""
@@ -51,22 +54,28 @@ class Diagnoser:
         return misses
 
     def _follow(self, call: Call, tenant: str, key: str, known: _Memory | None) -> Miss | None:
-        history = call.request.history
+        history, reopened = call.request.history, None
         if key[0] != _OF_OWNER:
             known = known or Conversation(is_named=key[0] == _OF_THREAD)
         elif history:
             # Without a session, a conversation is known by its owner and its first message.
-            opening = key.rpartition(_SEPARATOR)[0], history.first
+            owner = key.rpartition(_SEPARATOR)[0]
+            opening = owner, history.first
             recalled = self.memory.get(tenant, opening)
             conversation = recalled if isinstance(recalled, Conversation) else Conversation()
             carries_on, miss = conversation.carry_on(call)
             self.memory.put(tenant, opening, conversation, _weight(conversation.entries))
+            if history.messages >= _FEWEST_TO_REOPEN:
+                endings = self.memory.get(tenant, (owner, Endings)) or Endings()
+                reopened = None if carries_on else endings.missed_by(call)
+                endings.note(call)
+                self.memory.put(tenant, (owner, Endings), endings, len(endings.calls))
             if carries_on:
                 return miss
         known = known or SharedPrefixes()
         miss = known.follow(call)
         self.memory.put(tenant, key, known, _weight(known.entries))
-        return miss
+        return reopened or miss
 
 
 def _tenants(calls: EventBatch) -> Iterator[str]:

@@ -54,6 +54,13 @@ class History(NamedTuple):
             return later.messages > self.messages
         return self.next_to_last + self.last in later.marks
 
+    def is_reopened_in(self, later: "History") -> bool:
+        """Return whether the later call begins otherwise, but goes on after these last two."""
+        # With nothing after them, they may be a fixed question about another document.
+        return (
+            self.first != later.first and self.next_to_last + self.last in later.marks[:-MARK_BYTES]
+        )
+
     def first_change(self, later: "History") -> str:
         """Say which is the first of these messages that the later call does not have, from 1."""
         if self._begins(later):

@@ -102,6 +102,8 @@ def test_a_cache_that_evicts_early_is_never_blamed_on_the_request(diagnose, seco
         (hashed("aXcdefg", system_hash="x"), "system_changed", "system"),
         (hashed("abXdefg", settings_hash="x"), "history_changed", "message 3"),
         (hashed("abcdXfg"), "history_changed", "message 5"),
+        (hashed("Xbcdefg"), "history_changed", "message 1"),
+        (hashed("cdefg"), "history_changed", "message 1"),
         (hashed("abcdefg", settings_hash="x"), "settings_changed", "settings"),
         (hashed("abcdefg", cache_breakpoints="40"), "breakpoint", None),
         (hashed("abcdefg", cache_breakpoints="9"), "provider", None),
@@ -121,6 +123,18 @@ def test_hashes_under_another_key_accuse_no_part(diagnose):
     old, new = ({"tools_hash": f"{k}:t{k}", "system_hash": f"{k}:s{k}"} for k in ("k1", "k2"))
     found = diagnose([*opening(second=old), call(20, 21_000, 0, **new)], session_id="s")
     assert found["e2"]["cache_miss"] == "prefix_changed"
+
+
+def test_a_sliding_window_loses_its_history_at_every_turn(diagnose):
+    turns = [call(n * 10, 20_000, 5000, **hashed("abcdefghijk"[2 * n :][:5])) for n in range(4)]
+    found = diagnose(turns)
+    assert {key: row["cache_missed_tokens"] for key, row in found.items()} == dict.fromkeys(
+        ("e1", "e2", "e3"), 15_000
+    )
+
+
+def test_one_question_about_many_documents_is_no_conversation(diagnose):
+    assert not diagnose([call(n * 10, 20_000, 5000, **hashed(f"{n}ab")) for n in range(4)])
 
 
 def test_conversations_that_open_alike_are_told_apart_by_their_hashes(diagnose):

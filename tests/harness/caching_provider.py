@@ -114,9 +114,13 @@ class CachingProvider(MockProvider):
         return read, sizes[marks[-1]] - read if marks else 0, entries
 
     def _in_steps(self, request, blocks):
-        tokens = [(b.part, b.text[at : at + 4]) for b in blocks for at in range(0, len(b.text), 4)]
-        keys = dict(enumerate(_digests(request, tokens), 1))
-        steps = range(SMALLEST_PREFIX, len(tokens) + 1, STEP)
+        prompt = "".join(block.text.ljust(4 * block.tokens) for block in blocks)
+        preamble = sum(block.tokens for block in blocks if block.part != "messages")
+        ends = range(STEP, len(prompt) // 4 + 1, STEP)
+        parts = ["messages" if end > preamble else "" for end in ends]
+        pieces = zip(parts, (prompt[4 * (end - STEP) : 4 * end] for end in ends), strict=True)
+        keys = dict(zip(ends, _digests(request, pieces), strict=True))
+        steps = [end for end in ends if end >= SMALLEST_PREFIX]
         read = max((size for size in steps if self._is_live(keys[size])), default=0)
         return read, 0, {keys[size]: LIFETIMES["5m"] for size in steps}
 

@@ -15,10 +15,10 @@ from gateway.events.receipt import Receipt
 from gateway.proxy import recorder
 from tests.harness import free_port, wait_for
 from tests.harness.caching_provider import CachingProvider
-from tests.harness.conversations import Conversation, Route, upstreams
 from tests.harness.gateways import InProcess
 from tests.harness.mock_replies import APIS, Call
 from tests.harness.providers import stored
+from tests.harness.sdk_conversations import Conversation, Route, upstreams
 
 HASHES = {"tools_hash", "system_hash", "settings_hash"}
 SECRET = "xyzzy-the-launch-code"
