@@ -1,8 +1,7 @@
 """What it takes to hash a coding agent's request, which the proxy and the client do on a thread."""
 
-import gc
 import json
-import timeit
+import time
 from statistics import median
 from typing import Any
 
@@ -25,12 +24,14 @@ def measure() -> None:
 
 
 def _millis(body: bytes) -> float:
-    def work() -> None:
-        assert hash_prompt("/v1/messages", body, "anthropic", PromptKey("k")).message_hashes
-
-    return (
-        median(timeit.repeat(work, "gc.enable()", number=1, repeat=300, globals={"gc": gc})) * 1000
-    )
+    """Return the median processor time, which is what the hashing takes from other threads."""
+    times = []
+    for _ in range(300):
+        began = time.thread_time()
+        hashes = hash_prompt("/v1/messages", body, "anthropic", PromptKey("k"))
+        times.append(time.thread_time() - began)
+        assert hashes.message_hashes
+    return median(times) * 1000
 
 
 def _request(result_bytes: int) -> dict[str, Any]:
