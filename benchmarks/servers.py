@@ -37,6 +37,11 @@ class Server(NamedTuple):
         user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
+    def own_mb(self) -> float:
+        """What is resident now, without the system's file cache. Needs Linux."""
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(status.partition("RssAnon:")[2].split()[0]) * 1024 / 1e6
+
     def peak_mb(self) -> float:
         """The most that was resident since the last call, or the start. Needs Linux."""
         status = Path(f"/proc/{self.pid}/status").read_text()

@@ -34,13 +34,20 @@ class Snapshot:
         return self._without_corrected(relation) if table is EVENTS else relation
 
     def list_events(self, query: Listing) -> pa.Table:
-        """Return one page of events. Its entries are found first, which reads few columns."""
+        """Return one page of events.
+
+        The page is found first, which reads few columns. Its rows are then fetched by `rowid`,
+        since by any other column DuckDB would read every column of their row groups.
+        """
+        placed = f"SELECT rowid AS place, * FROM {EVENTS.name}"
+        rows = f"FROM {EVENTS.name} WHERE rowid IN (SELECT place FROM page)"
+        if recent := self._recent(EVENTS):
+            placed += f" UNION ALL BY NAME FROM {recent}"
+            rows += f" UNION ALL BY NAME FROM {recent} WHERE {ENTRY} IN (SELECT {ENTRY} FROM page)"
         rest = render_listing(query, _condition(query.scope), ENTRY)
-        found = self._cursor.sql(f"SELECT {ENTRY} FROM {self.relation(EVENTS)} WHERE {rest}")
-        entries = ", ".join(f"{entry:d}" for (entry,) in found.fetchall()) or "NULL"
-        page = query._replace(where=f"{ENTRY} IN ({entries})", after=None)
-        rest = render_listing(page, _condition(query.scope), ENTRY)
-        return self._cursor.sql(f"FROM {self.relation(EVENTS)} WHERE {rest}").to_arrow_table()
+        page = f"SELECT place, {ENTRY} FROM {self._without_corrected(f'({placed})')} WHERE {rest}"
+        found = self._cursor.sql(f"WITH page AS MATERIALIZED ({page}) {rows}").to_arrow_table()
+        return found.sort_by([(query.order, "descending"), (ENTRY, "descending")])  # nulls last
 
     def look_up(self, table: Table, keys: pa.RecordBatch, where: str) -> pa.Table:
         """Return the rows that the keys name, and that meet the condition."""
