@@ -18,6 +18,7 @@ from benchmarks import (
     shared,
     subscribers,
     table,
+    tags,
 )
 
 USUAL = {
@@ -26,6 +27,7 @@ USUAL = {
     "release": release.measure,
     "growth": growth.measure,
     "questions": questions.measure,
+    "tags": tags.measure,
     "repricing": repricing.measure,
     "latency": latency.measure,
     "subscribers": subscribers.measure,

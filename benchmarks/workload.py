@@ -23,6 +23,11 @@ MODELS = (
 )
 _PLACEHOLDER = "________-____-4___-____-____________"
 _USER = "user-_____"  # a million of them
+_TAGS = {
+    "team": [f"team-{number}" for number in range(20)],
+    "environment": ["production", "staging", "development"],
+    "version": [f"1.{number}.0" for number in range(5)],
+}
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 _TEMPLATE_EVENTS = 20_000
 
@@ -62,12 +67,15 @@ def inference_ends(count: int, seed: int = 0, with_cost: bool = True) -> list[In
 
 
 def publish_requests(
-    size: int, seed: int, with_cost: bool = True, with_users: bool = False
+    size: int, seed: int, with_cost: bool = True, with_users: bool = False, with_tags: bool = False
 ) -> Iterator[bytes]:
     """Endless serialised batches, with random UUIDs. The same seed gives the same ids."""
     messages = [to_message(e) for e in inference_ends(_TEMPLATE_EVENTS, 0, with_cost)]
     for number, message in enumerate(messages if with_users else ()):
         message.user_id, message.session_id = _USER, f"session-{number // 8}"
+    pick = random.Random(0)
+    for message in messages if with_tags else ():
+        message.tags.update({name: pick.choice(values) for name, values in _TAGS.items()})
     templates = [
         np.frombuffer(pb.PublishRequest(events=messages[at : at + size]).SerializeToString(), "u1")
         for at in range(0, min(len(messages), 500 * size), size)
