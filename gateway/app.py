@@ -383,7 +383,7 @@ def _endpoints(
         *golem_json.routes(pipeline, core.monitor.client_drops),
         *subscribers.routes(),
         *budgets.routes(core.gatekeeper, core.forecasts, core.free_models, core.pseudonyms, clock),
-        *corrections.routes(core.corrector, ledger, runner, clock),
+        *corrections.routes(core.corrector, ledger, runner, core.pseudonyms, clock),
         *export.routes(ledger, core.pseudonyms, clock),
         *reports.routes(
             ledger, runner, core.pseudonyms, core.monitor.rejections, price_book, clock

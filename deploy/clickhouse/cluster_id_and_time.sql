@@ -129,6 +129,7 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     correction_reason LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_at Nullable(Int64) CODEC(ZSTD),
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
+    correction_tags LowCardinality(Nullable(String)) CODEC(ZSTD),
     INDEX arrivals received_at TYPE minmax GRANULARITY 64,
     INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
 )

@@ -128,6 +128,7 @@ CREATE TABLE IF NOT EXISTS events (
     correction_reason LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_at Nullable(Int64) CODEC(ZSTD),
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
+    correction_tags LowCardinality(Nullable(String)) CODEC(ZSTD),
     PROJECTION budget_spend (SELECT tenant_id, identity, precedence, timestamp, state, golem_id, feature_id, user_id, session_id, cost_nanos, spread_nanos, cost_source, model, tags ORDER BY tenant_id, timestamp),
     INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
 )

@@ -44,6 +44,7 @@ for command in (
     export.export,
     corrections.void,
     corrections.reprice,
+    corrections.retag,
     corrections.diagnose,
     corrections.corrections,
     reconcile.reconcile,

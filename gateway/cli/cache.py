@@ -4,8 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Callable
-from enum import StrEnum
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import msgspec
 from typer import Option
@@ -13,15 +12,13 @@ from typer import Option
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import counted
 from gateway.cli import cache_text
-from gateway.cli.filters import Filters, with_filters
+from gateway.cli.filters import Filters, grouping_option, with_filters
 from gateway.cli.options import HttpTarget, KeyOption
 from gateway.cli.spend import heading
 from gateway.errors import BadRequestError, GatewayError
 from gateway.reports.cache_types import CacheReport
-from gateway.reports.spend_types import GroupBy
 
 MAX_SESSION_CALLS = 10_000
-_Grouping = StrEnum("_Grouping", {by: by for by in get_args(GroupBy)})  # type: ignore[misc]
 _Ask = Callable[[str, Filters], Any]
 
 
@@ -29,8 +26,10 @@ _Ask = Callable[[str, Filters], Any]
 def cache(
     filters: Filters,
     group_by: Annotated[
-        list[_Grouping] | None,
-        Option(help="A table for each. [default: golem, session, model, user, feature, tenant]"),
+        list[str] | None,
+        grouping_option(
+            "A table for each. Without it: golem, session, model, user, feature and tenant."
+        ),
     ] = None,
     limit: Annotated[
         int | None,

@@ -1,4 +1,4 @@
-"""`bardo-gateway void`, `reprice`, `diagnose` and `corrections`."""
+"""`bardo-gateway void`, `reprice`, `diagnose`, `retag` and `corrections`."""
 
 import getpass
 import json
@@ -9,14 +9,18 @@ from typing import Annotated, Any
 from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
-from gateway._support.text import counted
+from gateway._support.text import counted, printable
+from gateway.cli.filters import Filters, described, with_filters
 from gateway.cli.options import From, HttpTarget, KeyOption, To
 from gateway.errors import BadRequestError, GatewayError
+from gateway.events.tags import PREFIX, from_pairs
 from gateway.events.timestamps import from_millis
+from gateway.reports.filters import TIME_UNITS
 from gateway.tools.table import aligned, usd
 
 _Reason = Annotated[str | None, Option(metavar="TEXT", help="Kept with the correction.")]
 _Apply = Annotated[bool, Option("--apply", help="Make the change. Without it, only show it.")]
+_ALL_TIME = {"from": "1970-01-01"}
 _AGAIN = "what was done stays done, and the same command finishes the rest"
 
 
@@ -118,6 +122,58 @@ def diagnose(
         print(f"{share} {would}. To do it, add --apply.")
 
 
+@with_filters
+def retag(
+    filters: Filters,
+    set_tag: Annotated[
+        list[str], Option(metavar="NAME=VALUE", help="NAME= takes the tag away. Repeatable.")
+    ],
+    reason: _Reason = None,
+    apply: _Apply = False,
+    http: HttpTarget = DEFAULT_HTTP,
+    key: KeyOption = None,
+) -> None:
+    """Set tags on events that are already stored. Without a range, it covers all time.
+
+    Their other tags stay, and spend never changes.
+
+    \b
+    Examples:
+      bardo-gateway retag --golem ember --month 2026-03 --set-tag team=search
+      bardo-gateway retag --without tag:team --set-tag team=shared --reason "no owner" --apply
+    """
+    tags = from_pairs(set_tag)
+    has_range = not filters.keys().isdisjoint(("period", "from", "to", *TIME_UNITS))
+    if not apply:
+        for name in tags:
+            _show_values(name, filters if has_range else filters | _ALL_TIME, http, key)
+    request = {"set_tags": tags, "reason": reason, "apply": apply}
+    result = _correct("retag", request, http, key, filters)
+    chosen = [filters.get("tenant", "all tenants"), *described(filters)]
+    chosen += [] if has_range else ["all time"]
+    examined = f"{counted(result['examined'], 'event')} ({printable(', '.join(chosen))})"
+    spend = usd(sum(row["spend_before_usd"] for row in result["by_model"]))
+    changed = f"{result['changed']:,} of {examined}, with {spend} of spend,"
+    if not result["changed"]:
+        print(f"Nothing to change in {examined}.")
+    elif apply:
+        print(f"{changed} retagged as correction {result['correction_id']}.")
+    else:
+        print(f"{changed} would be retagged. To do it, add --apply.")
+
+
+def _show_values(name: str, filters: Filters, http: str, key: str | None) -> None:
+    """Show the values that the chosen calls have for a tag, so that none is replaced unseen."""
+    from gateway.client.endpoint import Endpoint
+    from gateway.tools.http_client import fetch
+
+    query = filters | {"group_by": PREFIX + name, "limit": 10}
+    groups = json.loads(fetch(Endpoint.of(http, key), "/v1/analytics/spend", query))["groups"]
+    rows = [(g["key"] or "(none)", f"{g['requests']:,}", usd(g["spend_usdc"])) for g in groups]
+    if rows:
+        print(*aligned([(f"{PREFIX}{name} now", "requests", "spend"), *rows]), "", sep="\n")
+
+
 def corrections(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     http: HttpTarget = DEFAULT_HTTP,
@@ -155,7 +211,13 @@ def corrections(
             print("Older ones are left out. `export --table corrections` has them all.")
 
 
-def _correct(action: str, request: Mapping[str, object], http: str, key: str | None) -> Any:  # noqa: ANN401
+def _correct(
+    action: str,
+    request: Mapping[str, object],
+    http: str,
+    key: str | None,
+    query: Filters | None = None,
+) -> Any:  # noqa: ANN401
     """Run a correction under a progress bar, and return its last step."""
     from rich.console import Console
     from rich.progress import Progress
@@ -166,7 +228,7 @@ def _correct(action: str, request: Mapping[str, object], http: str, key: str | N
     body = {name: value for name, value in request.items() if value}
     with suppress(OSError, KeyError):  # a container's user may have no name
         body["by"] = getpass.getuser()
-    reply = stream(Endpoint.of(http, key), f"/v1/corrections/{action}", {}, body)
+    reply = stream(Endpoint.of(http, key), f"/v1/corrections/{action}", query or {}, body)
     console, has_begun = Console(stderr=True), False
     try:
         with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -2,34 +2,31 @@
 
 import json
 import sys
-from enum import StrEnum
-from typing import Annotated, get_args
+from typing import Annotated
 
 import msgspec
 from typer import Option
 
 from gateway._support.address import DEFAULT_HTTP
 from gateway._support.text import counted, printable
-from gateway.cli.filters import Filters, with_filters
+from gateway.cli.filters import Filters, described, grouping_option, with_filters
 from gateway.cli.options import HttpTarget, KeyOption
-from gateway.errors import BadRequestError
 from gateway.reports.cache_types import CacheReport
-from gateway.reports.filters import COLUMNS
 from gateway.reports.periods import local_time, parse_zone
-from gateway.reports.spend_types import Figures, GroupBy, SpendReport, flatten
+from gateway.reports.spend_types import Figures, SpendReport, flatten
 from gateway.tools.table import aligned, usd
-
-_Grouping = StrEnum("_Grouping", {by: by for by in get_args(GroupBy)})  # type: ignore[misc]
 
 
 @with_filters
 def spend(
     filters: Filters,
     group_by: Annotated[
-        list[_Grouping] | None,
-        Option(help="Give it twice for two. [default: a table by model]"),
+        list[str] | None,
+        grouping_option("Give it up to three times. Without it, the table is by model."),
     ] = None,
-    then_by: Annotated[GroupBy | None, Option(metavar="BY", help="As a second --group-by.")] = None,
+    then_by: Annotated[
+        list[str] | None, Option(metavar="BY", help="As a further --group-by.")
+    ] = None,
     limit: Annotated[
         int | None, Option(min=1, help="Show this many groups, and the rest as one.")
     ] = None,
@@ -47,19 +44,18 @@ def spend(
     Examples:
       bardo-gateway spend --period day --group-by tenant
       bardo-gateway spend --golem ember --group-by model --group-by day
+      bardo-gateway spend --tag environment=prod --group-by tag:team --group-by user
       bardo-gateway spend --from 2026-03-01 --to 2026-04-01 --tz Europe/Paris --json
     """
     from gateway.client.endpoint import Endpoint
     from gateway.tools.http_client import fetch
 
-    groupings = [str(by) for by in (*(group_by or ()), then_by) if by]
+    groupings = [*(group_by or ()), *(then_by or ())]
     if not group_by and not (as_json or as_csv):
         groupings.insert(0, "model")
-    if len(groupings) > 2:
-        raise BadRequestError("spend can be grouped by two things at most")
     query = {
         **filters,
-        **dict(zip(("group_by", "then_by"), groupings, strict=False)),
+        "group_by": groupings,
         "limit": limit,
         "exclude_estimated": str(exclude_estimated).lower(),
         "format": "csv" if as_csv else "json",
@@ -87,9 +83,7 @@ def heading(report: SpendReport | CacheReport, filters: Filters) -> str:
         times = f"since {start}"
     else:
         times = f"{start} to {end}"
-    parts = [report.tenant_id or "All tenants"]
-    parts += [f"{name} {' or '.join(filters[name])}" for name in COLUMNS if name in filters]
-    parts += [f"no {name}" for name in filters.get("without", ())]
+    parts = [report.tenant_id or "All tenants", *described(filters)]
     return ", ".join(map(printable, [*parts, f"{times} ({tz})"]))
 
 

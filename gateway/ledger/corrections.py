@@ -4,12 +4,14 @@ No entry is ever edited. A correction moves it, as it was, from `EVENTS` to `COR
 add new entries in its place. Whatever reads `EVENTS` therefore follows every correction.
 """
 
+import json
 from enum import StrEnum
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from gateway.errors import StorageError
+from gateway.events.tags import Tags
 
 
 class AlreadyEndedError(StorageError):
@@ -23,12 +25,13 @@ class Kind(StrEnum):
     """They were reports of calls that other entries report too."""
     REPRICE = "reprice"
     DIAGNOSE = "diagnose"
+    RETAG = "retag"
     VOID = "void"
     VOID_IMPORT = "void_import"
     """They were voided, and their ids may be used again."""
 
 
-IS_REVISED = f"correction_kind IN ('{Kind.REPRICE}', '{Kind.DIAGNOSE}')"
+IS_REVISED = f"correction_kind IN ('{Kind.REPRICE}', '{Kind.DIAGNOSE}', '{Kind.RETAG}')"
 """Selects the corrected entries that a changed copy has replaced, which holds the id."""
 
 KINDS_THAT_HOLD_IDS = (Kind.MERGE.value, Kind.VOID.value)
@@ -47,6 +50,8 @@ class Correction(NamedTuple):
     at_millis: int
     by: str | None = None
     reason: str | None = None
+    tags: Tags | None = None
+    """What a retagging sets."""
 
     def stamp(self, entries: pa.RecordBatch) -> pa.RecordBatch:
         """Return the entries as rows of `CORRECTIONS`."""
@@ -57,6 +62,8 @@ class Correction(NamedTuple):
             "corrected_by": pa.scalar(self.by, pa.string()),
             "correction_reason": pa.scalar(self.reason, pa.string()),
         }
+        if self.tags:
+            values["correction_tags"] = pa.scalar(json.dumps(self.tags, ensure_ascii=False))
         for name, value in values.items():
             entries = entries.append_column(name, pa.repeat(value, entries.num_rows))
         return entries

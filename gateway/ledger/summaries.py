@@ -109,6 +109,7 @@ SUMMARIES = (
     _summary("providers", DAY, "model provider purpose", _OF_GROUPS),
     _summary("models", DAY, f"tenant_id model provider purpose {_KINDS}", _OF_TOTALS),
     _summary("users", DAY, "tenant_id user_id", _OF_GROUPS),
+    _summary("tags", DAY, "tenant_id tags", (*_OF_GROUPS, Sum(f"greatest({_CALLS}, 1)"))),
     _summary("times", QUARTER_HOUR.millis, f"strategy_id {_KINDS}", _OF_TOTALS),
     _summary("models_by_time", QUARTER_HOUR.millis, "model provider purpose", _OF_GROUPS),
 )

@@ -63,6 +63,7 @@ CORRECTIONS = Table(
             *EVENTS.schema,
             *_columns(pa.string(), "correction_id correction_kind corrected_by correction_reason"),
             *_columns(pa.int64(), "corrected_at spend_change_nanos"),
+            *_columns(pa.string(), "correction_tags"),
         ]
     ),
 )

@@ -15,8 +15,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gateway.diagnosis.rules import CacheRules
-from gateway.events.batch import EventBatch, Numbers
+from gateway.events.batch import EventBatch, Numbers, to_mask
 from gateway.events.money import to_usd
+from gateway.events.tag_columns import with_tags
+from gateway.events.tags import Tags
 from gateway.ledger import Ledger
 from gateway.ledger.corrections import Correction, Kind
 from gateway.ledger.query import Aggregation, Count, Scope
@@ -103,7 +105,7 @@ class Corrector:
         ((counted,),) = self._ledger.aggregate([Aggregation(EVENTS, scope, {"n": Count()}, where)])
         tally = _Tally(correction.id, apply, counted["n"])
         yield tally.progress()
-        with closing(self._pages(correction.kind, scope, where, keys_only=apply)) as pages:
+        with closing(self._pages(correction, scope, where, keys_only=apply)) as pages:
             for examined, rows, edit in pages:
                 if apply:
                     page = self._pipeline.call(partial(self._apply, correction, rows, where, edit))
@@ -114,17 +116,21 @@ class Corrector:
         yield tally.progress(done=True)
 
     def _pages(
-        self, kind: Kind, scope: Scope, where: str, *, keys_only: bool
+        self, correction: Correction, scope: Scope, where: str, *, keys_only: bool
     ) -> Generator[tuple[int, pa.RecordBatch, _Edit], None, None]:
         """Yield how many events each page examined, its rows, and the edit to make to them."""
-        if kind is Kind.DIAGNOSE:
+        if correction.kind is Kind.DIAGNOSE:
             for examined, found in new_verdicts(self._ledger, scope, self._cache_rules()):
                 rows = found.select(_KEYS)
                 if found.num_rows and not keys_only:
                     rows = self._ledger.look_up(EVENTS, rows)
                 yield examined, rows, partial(self._diagnose, found)
             return
-        edit = self._reprice if kind is Kind.REPRICE else _void
+        edits: dict[Kind, _Edit] = {
+            Kind.REPRICE: self._reprice,
+            Kind.RETAG: partial(_retag, correction.tags or {}),
+        }
+        edit = edits.get(correction.kind, _void)
         with closing(self._ledger.scan(EVENTS, scope, where, _KEYS if keys_only else ())) as pages:
             for rows in pages:
                 yield rows.num_rows, rows, edit
@@ -161,6 +167,16 @@ class Corrector:
         columns = dict(zip(verdicts.schema.names, verdicts.columns, strict=True))
         diagnosed = self._pricer().with_waste(stored.with_columns(**columns))
         return _Page(rows, Revision(stored, diagnosed))
+
+
+def _retag(tags: Tags, rows: pa.RecordBatch) -> _Page:
+    if not rows.num_rows:
+        return _void(rows)
+    stored = event_batch(rows)
+    retagged = with_tags(stored, tags)
+    before, after = (events.column("tags").fill_null("") for events in (stored, retagged))
+    changed = to_mask(pc.not_equal(before, after))
+    return _Page(rows.filter(changed), Revision(stored.filter(changed), retagged.filter(changed)))
 
 
 def _void(rows: pa.RecordBatch) -> _Page:

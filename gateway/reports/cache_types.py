@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from gateway.reports.filters import FilteredQuery
-from gateway.reports.spend_types import Figures, GroupBy
+from gateway.reports.filters import GROUPINGS, FilteredQuery, GroupBy, check_names
+from gateway.reports.spend_types import Figures
 from gateway.reports.truncation import Truncated
 
 USUAL_OWNERS = ("golem", "session", "model", "user", "feature", "tenant")
@@ -22,6 +22,10 @@ class CacheQuery(FilteredQuery, kw_only=True, frozen=True):
     limit: Annotated[
         int, Meta(ge=1, le=1000, description="The most owners in a list, and the most misses.")
     ] = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_names("group_by", self.group_by, GROUPINGS)
 
 
 class Place(msgspec.Struct, kw_only=True):

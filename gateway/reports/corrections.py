@@ -25,6 +25,7 @@ _MEASURES: dict[str, Measure] = {
     "tenant_id": Largest("tenant_id"),
     "import_id": Largest("import_id"),
     "event_id": Largest("event_id"),
+    "tags": Largest("correction_tags"),
 }
 
 
@@ -42,7 +43,7 @@ class CorrectionSummary(msgspec.Struct, kw_only=True):
     tenant_id: str | None
     """Null if it touched several."""
     target: str | None
-    """The import or the event that was voided."""
+    """The import or the event that was voided, or the tags that were set, as JSON."""
 
 
 class CorrectionList(msgspec.Struct):
@@ -66,7 +67,7 @@ def list_corrections(ledger: Ledger) -> CorrectionList:
                 spend_change_usd=to_usd(row["change"]),
                 tenant_id=row["tenant_id"] if row["tenants"] == 1 else None,
                 target={Kind.VOID: row["event_id"], Kind.VOID_IMPORT: row["import_id"]}.get(
-                    row["kind"]
+                    row["kind"], row["tags"]
                 ),
             )
             for row in rows

@@ -8,7 +8,7 @@ from datetime import tzinfo
 from gateway.errors import BadRequestError
 from gateway.ledger.query import Aggregation, Row, TimeKey, Top
 from gateway.reports.figures import REMAINDER, figures, remainder
-from gateway.reports.filters import COLUMNS, TIME_UNITS
+from gateway.reports.filters import TIME_UNITS, column_of
 from gateway.reports.spend_types import GroupSpend
 from gateway.reports.time_buckets import bucket_key, time_key
 
@@ -19,7 +19,6 @@ MAX_CELLS = 150_000
 MAX_SERIES = 100
 """Up to this limit, every time has the same names, as a chart needs."""
 
-_COLUMNS = COLUMNS | {"tenant": "tenant_id"}
 _Path = tuple[str | int | None, ...]
 """The keys of the groups above a list, as the ledger gave them."""
 
@@ -39,7 +38,7 @@ class Grouping:
             if name in TIME_UNITS:
                 key: str | TimeKey = time_key(name, self._zone, query.scope)
             else:
-                key = f"coalesce({_COLUMNS[name]}, '')"  # an empty name is no name
+                key = f"coalesce({column_of(name)}, '')"  # an empty name is no name
                 within = tuple(above for above in query.keys if self._ranks_apart(above))
                 query = replace(query, tops=(*query.tops, Top(level, self._limit, within)))
             query = replace(query, keys={**query.keys, level: key})

@@ -6,27 +6,37 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from gateway.reports.filters import Dimension, FilteredQuery
+from gateway.errors import BadRequestError
+from gateway.reports.filters import GROUPINGS, FilteredQuery, GroupBy, check_names
 
-GroupBy = Literal[Dimension, "tenant", "minute", "hour", "day", "week", "month"]
+MAX_GROUPINGS = 3
 
 
 class SpendQuery(FilteredQuery, kw_only=True, frozen=True):
     """The parameters of the spend report."""
 
     exclude_estimated: bool = False
-    group_by: GroupBy | None = None
-    then_by: Annotated[GroupBy | None, Meta(description="Divides each group again.")] = None
+    group_by: Annotated[
+        tuple[GroupBy, ...], Meta(description="Repeat it to divide each group again, up to twice.")
+    ] = ()
+    then_by: Annotated[tuple[GroupBy, ...], Meta(description="As a further `group_by`.")] = ()
     limit: Annotated[
         Annotated[int, Meta(ge=1, le=10_000)] | None,
         Meta(description="The most rows in a list, apart from times and the remainder."),
     ] = None
     format: Literal["json", "csv"] = "json"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_names("group_by", self.group_by, GROUPINGS)
+        check_names("then_by", self.then_by, GROUPINGS)
+        if len(self.groupings) > MAX_GROUPINGS:
+            raise BadRequestError("spend can be grouped by three things at most")
+
     @property
     def groupings(self) -> list[str]:
         """What to group by, the outermost first."""
-        return [name for name in (self.group_by, self.then_by) if name]
+        return [*self.group_by, *self.then_by]
 
 
 class Figures(msgspec.Struct, kw_only=True):
@@ -70,7 +80,7 @@ class GroupSpend(Figures, kw_only=True):
     is_remainder: bool = False
     """Whether this row, whose key is `other`, adds up the groups that the limit left out."""
     groups: "list[GroupSpend] | msgspec.UnsetType" = msgspec.UNSET
-    """The same requests by `then_by`."""
+    """The same requests by the next grouping."""
 
 
 class SpendReport(msgspec.Struct, kw_only=True):

@@ -28,7 +28,7 @@ ALLOWED = {
             "Subscribe",
             *(
                 f"GET /v1/analytics/{r}"
-                for r in "spend usage performance export calls failures quality cache".split()
+                for r in "spend usage performance export calls failures quality cache tags".split()
             ),
         ],
         READERS,
@@ -40,7 +40,10 @@ ALLOWED = {
     "GET /v1/budgets": READERS,
     "GET /v1/budgets/refusals": READERS,
     "GET /v1/corrections": {"admin"},
-    **{f"POST /v1/corrections/{action}": {"admin"} for action in ("void", "reprice")},
+    **{
+        f"POST /v1/corrections/{action}": {"admin"}
+        for action in ("void", "reprice", "diagnose", "retag")
+    },
     **{f"POST /v1/budgets/{action}": {"admin"} for action in ("suspend", "resume")},
     **{
         f"{method} /proxy/{{upstream}}/{{path:path}}": WRITERS

@@ -7,6 +7,7 @@ from contextlib import closing
 import pyarrow as pa
 import pytest
 
+from gateway.events.tags import pack
 from gateway.events.timestamps import from_millis
 from gateway.ledger.corrections import HOLDS_ID, Correction, Kind
 from gateway.ledger.embedded import EmbeddedLedger, summary_tables, upkeep
@@ -24,6 +25,7 @@ DAYS = 14
 IDS = [str(n) for n in range(1500)]
 ZONES = ("UTC", "America/New_York", "Asia/Kathmandu", "-03:30")
 NAMES = ("model", "tenant", "user", "feature", "golem", "provider", "cache_miss", "session")
+NAMES += ("tag:team",)
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +60,7 @@ def calls(pick, ids, days=range(DAYS)):
             "tenant_id": pick.choice("ab"),
             "model": pick.choice(["m", "m", "n", None]),
             "user_id": pick.choice(["u", "v", "", None]),
+            "tags": pack({"team": pick.choice(["x", "y", ""])}).tags,
             "cache_layer": "semantic" if kind == "CacheHit" else None,
             "estimated": pick.choice([None] * 9 + [True]),
             "request_count": pick.choice([None, None, 0, 5]),
@@ -86,8 +89,7 @@ def question(pick):
         tenant=pick.choice([None, None, "a"]),
         model=pick.choice([(), (), (), ("m",)]),
         estimated=pick.choice([None, None, False]),
-        group_by=first,
-        then_by=second,
+        group_by=(first, second) if second else (first,),
         limit=pick.choice([1, 10]),
     )
 
@@ -166,9 +168,9 @@ def test_quiet_days_are_summarised_and_then_the_usual_reports_read_no_rows(
 ):
     monkeypatch.setattr(upkeep, "QUIET_SECONDS", 0)
     wait_for(lambda: not loaded._database.waiting_days())
-    usual = [{"group_by": name} for name in NAMES if name != "session"]
-    usual += [{"group_by": "day", "then_by": "model", "tz": zone} for zone in ZONES]
-    for asked in [*usual, {"tenant": "a", "group_by": "day", "then_by": "model"}]:
+    usual = [{"group_by": (name,)} for name in NAMES if name != "session"]
+    usual += [{"group_by": ("day", "model"), "tz": zone} for zone in ZONES]
+    for asked in [*usual, {"tenant": "a", "group_by": ("day", "model")}]:
         spend_report(loaded, SpendQuery(start="2026-03-04", end="2026-03-06", **asked), 0)
         assert all(sql and "FROM events WHERE true" not in sql for sql in plans), asked
 

@@ -15,7 +15,7 @@ from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339
 from gateway.reports import grouping
 from gateway.reports.filters import COLUMNS, TIME_UNITS
 from gateway.reports.periods import calendar_period, parse_zone
-from gateway.reports.spend_types import GroupBy, SpendQuery
+from gateway.reports.spend_types import GroupBy
 
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 MAX_CELLS, MAX_TIMES, MAX_SERIES = 90, 50, 2
@@ -160,7 +160,7 @@ def compare(gateway, monkeypatch):
         assert len(calls) >= 20 * len(CLOCK_CHANGES[zone])
         right = expected(calls, calls, names, parse_zone(zone), limit)
         query = {"to": "9999-01-01", "feature": zone, "tz": zone, "limit": limit}
-        query |= dict(zip(("group_by", "then_by"), names, strict=False))
+        query["group_by"] = list(names)
         reply = gateway.http.get("/v1/analytics/spend", params=query)
         if is_too_large(right, names):
             assert reply.status_code == 400, query
@@ -207,12 +207,11 @@ def test_a_report_is_refused_only_if_its_own_groups_are_too_many(compare, monkey
 
 
 @pytest.mark.both_stores
-def test_a_third_level_needs_only_to_be_asked_for(compare, monkeypatch):
+def test_a_third_level_needs_only_to_be_asked_for(compare):
     for names, limit in product(
         [("tenant", "user", "model"), ("tenant", "month", "user"), ("week", "user", "model")],
         [2, 3],
     ):
-        monkeypatch.setattr(SpendQuery, "groupings", names)
         assert compare(names, "America/Santiago", limit)
 
 

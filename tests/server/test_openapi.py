@@ -21,6 +21,8 @@ BODIES = {
     "/api/gate": {"projectId": "ember"},
     "/v1/corrections/void": {"import_id": "none"},
     "/v1/corrections/reprice": {"all": True},
+    "/v1/corrections/diagnose": {},
+    "/v1/corrections/retag": {"set_tags": {"team": "search"}},
     **dict.fromkeys(["/v1/traces", "/v1/logs", "/v1/metrics"], {}),  # noqa: RUF024
     **dict.fromkeys(["/collect", "/{prefix}/collect"], [analytics_event(1)]),  # noqa: RUF024
     **dict.fromkeys(["/v1/budgets/suspend", "/v1/budgets/resume"], {"tenant_id": "acme"}),  # noqa: RUF024
@@ -68,10 +70,13 @@ def test_every_route_takes_and_gives_what_it_says(described):
             check(body, operation["requestBody"]["content"])
         assert ask(gateway, method, path, check, operation, json=body) == 200, path
         for parameter in operation["parameters"]:
-            choices = [parameter["schema"], *parameter["schema"].get("anyOf", ())]
+            schema = parameter["schema"].get("items", parameter["schema"])
+            choices = [schema, *schema.get("anyOf", ())]
             for value in (value for choice in choices for value in choice.get("enum", ())):
                 query = {parameter["name"]: value}
-                assert ask(gateway, method, path, check, operation, params=query) == 200, query
+                assert (
+                    ask(gateway, method, path, check, operation, params=query, json=body) == 200
+                ), query
 
 
 def test_every_route_takes_its_key_and_refuses_as_it_says(described):

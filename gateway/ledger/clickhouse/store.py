@@ -268,8 +268,9 @@ def _fits_projection(query: Aggregation) -> bool:
     """Return whether the query sums spend over a range of time, from `SPEND_COLUMNS` alone."""
     if query.table is not EVENTS or query.scope.start <= EVERYTHING.start:
         return False
-    names = re.findall(r"\b\w+\b(?!\()", render(query, "", ""))  # `count` is a function too
-    columns = {*names, *query.scope.required}.intersection(EVENTS.schema.names)
+    sql = render(query, "", " ".join(query.scope.required))
+    names = re.findall(r"\b\w+\b(?!\()", sql)  # `count` is a function too
+    columns = set(names).intersection(EVENTS.schema.names)
     return "cost_nanos" in columns and columns.issubset(schema.SPEND_COLUMNS)
 
 
@@ -303,6 +304,9 @@ def _condition(table: Table, scope: Scope, prefix: str = "") -> tuple[str, Param
     condition = (
         f"{_ROWS_OF[table.name]} AND timestamp >= {scope.start:d} AND timestamp < {scope.end:d}"
     )
-    for column, values in scope.required.items():
-        condition += f" AND {text_or_empty(column, values)} IN {{{prefix}{column}:Array(String)}}"
-    return condition, {prefix + column: list(values) for column, values in scope.required.items()}
+    parameters: Parameters = {}
+    for number, (column, values) in enumerate(scope.required.items()):
+        name = f"{prefix}{column if column.isidentifier() else f'tag{number}'}"
+        condition += f" AND {text_or_empty(column, values)} IN {{{name}:Array(String)}}"
+        parameters[name] = list(values)
+    return condition, parameters

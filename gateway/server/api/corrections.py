@@ -16,14 +16,18 @@ from gateway._support.clock import Clock
 from gateway._support.logs import fields
 from gateway.access import Caller, Permission
 from gateway.errors import BadRequestError, GatewayError
+from gateway.events.tags import checked
 from gateway.ledger import Ledger
 from gateway.ledger.corrections import Correction, Kind
 from gateway.ledger.query import EVERYTHING, Scope
 from gateway.pipeline.corrector import Corrector, Progress
+from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.pipeline.rediagnose import HAS_CACHE_COUNTS
 from gateway.reports.corrections import CorrectionList, list_corrections
+from gateway.reports.filters import FilteredQuery
 from gateway.reports.periods import RangeQuery
-from gateway.server.api.reports import ReportRunner
+from gateway.reports.scope import scope_or_all
+from gateway.server.api.reports import ReportRunner, scoped_query
 from gateway.server.body import read_json
 from gateway.server.routes import JSON, Route, json_response
 from gateway.server.threaded_stream import ThreadedStreams
@@ -72,7 +76,17 @@ class RepriceRequest(DiagnoseRequest, kw_only=True):
     all: Annotated[bool, Meta(description="Also the calls that are fully priced.")] = False
 
 
-def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Clock) -> list[Route]:
+class RetagRequest(_CorrectionRequest, kw_only=True):
+    """The tags to give to the events that the query's range and filters choose."""
+
+    set_tags: Annotated[
+        dict[str, str], Meta(min_length=1, description="An empty value takes the tag away.")
+    ]
+
+
+def routes(
+    corrector: Corrector, ledger: Ledger, runner: ReportRunner, pseudonyms: Pseudonyms, clock: Clock
+) -> list[Route]:
     """Return the routes that make corrections, two at a time, and the one that lists them."""
     streams = ThreadedStreams(2, "two corrections are running already; try again")
 
@@ -82,9 +96,10 @@ def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Cl
         key = f"key {caller.key_id}" if caller.key_id else "no key"
         by = f"{asked.by} ({key})" if asked.by else key
         correction = Correction(secrets.token_hex(6), kind, round(clock() * 1000), by, asked.reason)
-        steps = corrector.run(
-            correction, scope._replace(tenant=asked.tenant), where, apply=asked.apply
-        )
+        if isinstance(asked, RetagRequest):
+            correction = correction._replace(tags=checked(asked.set_tags))
+        scope = scope._replace(tenant=asked.tenant or scope.tenant)
+        steps = corrector.run(correction, scope, where, apply=asked.apply)
         return await streams.respond(_lines(correction, steps), caller, _JSON_LINES, {})
 
     async def void(request: Request, caller: Caller) -> Response:
@@ -109,6 +124,13 @@ def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Cl
         asked = await read_json(request, DiagnoseRequest)
         return await run(asked, caller, Kind.DIAGNOSE, asked.scope(clock()), HAS_CACHE_COUNTS)
 
+    async def retag(request: Request, caller: Caller) -> Response:
+        query = scoped_query(request, FilteredQuery, caller, pseudonyms)
+        asked = await read_json(request, RetagRequest)
+        if asked.tenant and query.tenant not in (None, asked.tenant):
+            raise BadRequestError("the query and the body name different tenants")
+        return await run(asked, caller, Kind.RETAG, scope_or_all(query, clock()), query.condition)
+
     async def show(_request: Request, _caller: Caller) -> Response:
         return json_response(await runner.run(lambda: list_corrections(ledger)))
 
@@ -117,6 +139,7 @@ def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Cl
         (void, VoidRequest, "Void an import or an event."),
         (reprice, RepriceRequest, "Price stored calls again."),
         (diagnose, DiagnoseRequest, "Work out the cache misses of stored calls."),
+        (retag, RetagRequest, "Set tags on stored events. Without a range, it covers all time."),
     )
     return [
         Route("GET", "/v1/corrections", admin, show, "Who corrected what.", {JSON: CorrectionList}),
@@ -128,6 +151,7 @@ def routes(corrector: Corrector, ledger: Ledger, runner: ReportRunner, clock: Cl
                 action,
                 f"{summary} Each line of the reply is its progress.",
                 progress,
+                FilteredQuery if action is retag else None,
                 takes={JSON: body},
             )
             for action, body, summary in actions
