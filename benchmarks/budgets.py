@@ -58,7 +58,7 @@ def _gatekeeper(ledger: EmbeddedLedger, folder: Path, *, reserve: bool) -> Gatek
     enforcer.observe(prepare(batch, pricer, time.time()).batch)
     reservations, by_user = Reservations(is_shared=False), enforcer.rules.budgets[0]
     for number, member in enumerate(enforcer.spending.largest_members(by_user, _IN_FLIGHT)):
-        reservations.hold(str(number), {Account(by_user, member): 10**7})
+        reservations.hold(str(number), [(Account(by_user, member), 10**7)])
     refusals = Refusals(records, "", None, MetricStore(time.time), time.time)
     return Gatekeeper(enforcer, reservations, refusals, lambda: pricer, time.time)
 
@@ -67,7 +67,7 @@ def _millis(gatekeeper: Gatekeeper, request_bytes: int) -> float:
     """Time all that the proxy asks of the budgets for one call, with its reading of the request."""
     caller = Selector("default", "ember", "chat", "u7@example.com", "s1").with_tags({"team": "ads"})
     enforcer, free_models = gatekeeper.enforcer, FreeModels(Pricer, time.time)
-    accounts = enforcer.blocking_accounts([enforcer.as_stored(caller)])
+    accounts = enforcer.blocking_accounts(enforcer.as_stored(caller))
     assert all(map(enforcer.spent, accounts))
     messages = [{"role": "user", "content": "word " * (request_bytes // 5)}]
     body = json.dumps({"model": "gpt-5", "max_tokens": 500, "messages": messages}).encode()
@@ -75,8 +75,8 @@ def _millis(gatekeeper: Gatekeeper, request_bytes: int) -> float:
 
     def check() -> None:
         call = Call("openai", "/v1/chat/completions", body, free_models)
-        assert enforcer.is_limited(caller)
-        hold = gatekeeper.admit(caller, None, call)
+        applicant = gatekeeper.applicant(caller, None, lambda: call.demand().models)
+        hold = gatekeeper.admit(applicant, call)
         if reserves:
             assert isinstance(hold, Hold)
             hold.settle()

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from gateway._support.clock import Clock
-from gateway.budgets.rules import Account, Budget, Rules, Selector
+from gateway.budgets.rules import Account, Budget, Models, Rules, Selector
 from gateway.budgets.spending import Spending, model_name
 from gateway.budgets.stops import Stops, Suspension
 from gateway.errors import BadRequestError, NotFoundError
@@ -52,7 +52,7 @@ class BudgetEnforcer:
 
     def load(self, budgets: Sequence[Budget], ledger: Ledger, *, afresh: bool = False) -> None:
         """Enforce these budgets from now on, reading the spend that is not known from the ledger."""
-        budgets = [b._replace(selector=_with_model(b.selector, b.selector.model)) for b in budgets]
+        budgets = [b._replace(selector=_with_model_name(b.selector)) for b in budgets]
         self.spending.load(budgets, ledger, afresh=afresh)
         self.rules = Rules(budgets)
 
@@ -76,50 +76,36 @@ class BudgetEnforcer:
                 if self.forgiven(account) > spent:
                     self.stops.forgive_less(account, spent)
 
-    def is_limited(self, caller: Selector) -> bool:
-        """Return whether more spend could stop this caller, whichever model it calls."""
-        if "model" in self.rules.columns:
-            return True
-        if "user_id" in self.rules.columns or "session_id" in self.rules.columns:
-            caller = self.as_stored(caller)  # otherwise a hash, which is slow, changes nothing
-        return bool(self.blocking_accounts([caller]))
-
     def as_stored(self, caller: Selector) -> Selector:
         """Return a caller as budgets and suspensions know it."""
-        return _with_model(caller.as_stored(self._pseudonym), caller.model)
-
-    def with_models(self, stored: Selector, models: Callable[[], Sequence[str]]) -> list[Selector]:
-        """Return a caller once for each model that it may run. `models` is asked only if needed."""
-        if "model" in self.rules.columns or self.stops.names_models():
-            return [_with_model(stored, model) for model in models()] or [stored]
-        return [stored]
+        return _with_model_name(caller.as_stored(self._pseudonym))
 
     def check(self, caller: Selector) -> Verdict:
         """Return whether a spent budget or a suspension stops the caller."""
-        callers = [self.as_stored(caller)]
-        refusal = self.suspension(callers) or self.longest_stop(self.blocking_accounts(callers))
+        who = self.as_stored(caller)
+        refusal = self.suspension(who) or self.longest_stop(self.blocking_accounts(who))
         return refusal.verdict if refusal else ACTIVE
 
-    def suspension(self, stored: Sequence[Selector]) -> Refusal | None:
-        """Return the refusal by an admin's suspension of any of these callers, if there is one."""
-        found = next(filter(None, map(self.stops.suspension_of, stored)), None)
+    def suspension(self, stored: Selector, models: Models = tuple) -> Refusal | None:
+        """Return the refusal by an admin's suspension of the caller, if there is one."""
+        found = self.stops.suspension_of(stored, models)
         if found is None:
             return None
-        reason = f"an admin has suspended {found.who}" + (
-            f": {found.reason}" if found.reason else ""
-        )
-        return Refusal(Verdict(True, "suspended", reason), "suspension")
+        reason = f": {found.reason}" if found.reason else ""
+        verdict = Verdict(True, "suspended", f"an admin has suspended {found.who}{reason}")
+        return Refusal(verdict, "suspension")
 
-    def blocking_accounts(self, stored: Sequence[Selector]) -> list[Account]:
-        """Return the accounts that can stop any of these callers."""
-        accounts = [a for caller in stored for a in self.rules.accounts_of(caller)]
-        return [account for account in accounts if account.budget.mode != "alert"]
+    def blocking_accounts(self, stored: Selector, models: Models = tuple) -> list[Account]:
+        """Return the accounts that can stop the caller."""
+        return [a for a in self.rules.accounts_of(stored, models) if a.budget.mode != "alert"]
 
     def longest_stop(self, accounts: Sequence[Account]) -> Refusal | None:
         """Return the refusal that lasts longest, if any of the accounts is spent."""
         stops = [Refusal(v, "limit", a) for a in accounts if (v := self.verdict(a)).blocked]
         # One without a retry time lasts until an admin lifts it.
-        return max(stops, key=lambda r: r.verdict.retry_after_seconds or math.inf, default=None)
+        return (
+            max(stops, key=lambda r: r.verdict.retry_after_seconds or math.inf) if stops else None
+        )
 
     def verdict(self, account: Account) -> Verdict:
         """Return whether this account stops its callers."""
@@ -174,7 +160,7 @@ class BudgetEnforcer:
         who = self.as_stored(who)
         stopped = [
             account
-            for account in self.blocking_accounts([who])
+            for account in self.blocking_accounts(who)
             if account.selector == who and self.verdict(account).status == "suspended"
         ]
         if not self.stops.lift(who) and not stopped:
@@ -196,5 +182,5 @@ class BudgetEnforcer:
         return excess >= 0 and excess >= self.forgiven(account)  # most calls need no record read
 
 
-def _with_model(selector: Selector, model: str | None) -> Selector:
-    return selector._replace(model=model_name(model)) if model else selector
+def _with_model_name(selector: Selector) -> Selector:
+    return selector._replace(model=model_name(selector.model)) if selector.model else selector

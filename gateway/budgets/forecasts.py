@@ -11,7 +11,7 @@ from gateway._support.clock import Clock
 from gateway._support.logs import fields
 from gateway.budgets.enforcement import BudgetEnforcer
 from gateway.budgets.rules import Account, Budget, Member
-from gateway.budgets.spending import selected_by
+from gateway.budgets.spending import selected_by, sql_of
 from gateway.errors import StorageError
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Row
@@ -116,8 +116,9 @@ class Forecasts:
         columns, model = budget.member_columns, budget.selector.model
         among = {c: [value] for c, value in budget.selector.named.items() if c != "model"}
         among |= {c: sorted({m[i] or "" for m in members}) for i, c in enumerate(columns)}
-        keys = {column: column for column in (*columns, *(["model"] if model else []))}
-        query = history_query(EVERYTHING._replace(among=among), now, keys=keys)
+        keys = {column: sql_of(column) for column in (*columns, *(["model"] if model else []))}
+        scope = EVERYTHING._replace(among={sql_of(c): values for c, values in among.items()})
+        query = history_query(scope, now, keys=keys)
         history: dict[Member, list[Row]] = defaultdict(list)
         for row in self._ledger.aggregate([query])[0]:
             if not model or selected_by(["model"], row) == (model,):

@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 
 from gateway._support.clock import Clock
 from gateway.budgets.enforcement import ACTIVE, BudgetEnforcer, Refusal, Verdict
-from gateway.budgets.refusals import Refusals
+from gateway.budgets.refusals import Refusals, Via
 from gateway.budgets.reservations import Hold, Reservations
-from gateway.budgets.rules import Account, Selector
+from gateway.budgets.rules import Account, Models, Selector
+from gateway.budgets.spending import model_name
 from gateway.pipeline.price import Pricer
 from gateway.prices.book import SLOT_MILLIS
 from gateway.usage.demand import Demand
@@ -29,6 +30,15 @@ class ProxiedCall(Protocol):
 
     def is_free(self) -> bool:
         """Return whether it can add nothing to a budget."""
+
+
+class Applicant(NamedTuple):
+    """A caller as the budgets know it, and the accounts that can stop it."""
+
+    who: Selector
+    key_id: str | None
+    models: Models
+    accounts: list[Account]
 
 
 class _Cost(NamedTuple):
@@ -58,39 +68,40 @@ class Gatekeeper:
         self._pricer = pricer
         self._clock = clock
 
-    def ask(
-        self, who: Selector, key_id: str | None, models: Sequence[str], is_free: Callable[[], bool]
-    ) -> Verdict:
-        """Answer a question to the gate, which holds nothing and takes no notice of what is held."""
-        who = self.enforcer.as_stored(who)
-        callers = self.enforcer.with_models(who, lambda: models)
-        stop = self.enforcer.longest_stop(self.enforcer.blocking_accounts(callers))
-        refusal = self._refusal(callers, stop, is_free)
-        if refusal is None:
-            return ACTIVE
-        self.refusals.add(who, key_id, refusal, "gate")
-        return refusal.verdict
+    def applicant(self, who: Selector, key_id: str | None, models: Models) -> Applicant:
+        """Find the accounts of a caller, given its ids and models as it gave them."""
 
-    def admit(self, who: Selector, key_id: str | None, call: ProxiedCall) -> Refusal | Hold | None:
-        """Return the refusal of a proxied call, or else what it holds, which must be released."""
+        def names() -> list[str]:
+            return list(map(model_name, models()))
+
         who = self.enforcer.as_stored(who)
-        callers = self.enforcer.with_models(who, lambda: call.demand().models)
-        accounts = self.enforcer.blocking_accounts(callers)
-        reserving = [account for account in accounts if account.budget.reserve]
-        stop = self.enforcer.longest_stop(accounts) or self._all_held(reserving)
-        if refusal := self._refusal(callers, stop, call.is_free):
-            self.refusals.add(who, key_id, refusal, "proxy")
+        return Applicant(who, key_id, names, self.enforcer.blocking_accounts(who, names))
+
+    def ask(self, applicant: Applicant, is_free: Callable[[], bool]) -> Verdict:
+        """Answer a question to the gate, which holds nothing and takes no notice of what is held."""
+        stop = self.enforcer.longest_stop(applicant.accounts)
+        refusal = self._refusal(applicant, stop, is_free, "gate")
+        return refusal.verdict if refusal else ACTIVE
+
+    def admit(self, applicant: Applicant, call: ProxiedCall) -> Refusal | Hold | None:
+        """Return the refusal of a proxied call, or else what it holds, which must be released."""
+        reserving = [account for account in applicant.accounts if account.budget.reserve]
+        stop = self.enforcer.longest_stop(applicant.accounts) or self._all_held(reserving)
+        refusal = self._refusal(applicant, stop, call.is_free, "proxy")
+        if refusal or not reserving:
             return refusal
-        if not reserving:
-            return None
-        cost = self._greatest_cost(who.tenant_id, call.provider, call.demand())
-        return self.reservations.hold(call.call_id, {a: cost.held_of(a) for a in reserving})
+        cost = self._greatest_cost(applicant.who.tenant_id, call.provider, call.demand())
+        return self.reservations.hold(call.call_id, [(a, cost.held_of(a)) for a in reserving])
 
     def _refusal(
-        self, callers: Sequence[Selector], stop: Refusal | None, is_free: Callable[[], bool]
+        self, applicant: Applicant, stop: Refusal | None, is_free: Callable[[], bool], via: Via
     ) -> Refusal | None:
-        """Return a suspension, which stops even a free call, or else the stop by a budget."""
-        return self.enforcer.suspension(callers) or (stop if stop and not is_free() else None)
+        """Count and return a suspension, which stops even a free call, or else a budget's stop."""
+        suspension = self.enforcer.suspension(applicant.who, applicant.models)
+        refusal = suspension or (stop if stop and not is_free() else None)
+        if refusal:
+            self.refusals.add(applicant.who, applicant.key_id, refusal, via)
+        return refusal
 
     def _all_held(self, accounts: Sequence[Account]) -> Refusal | None:
         """Return a refusal if calls in flight hold all that is left of any account."""
@@ -107,12 +118,14 @@ class Gatekeeper:
         pricer, slot = self._pricer(), round(self._clock() * 1000) // SLOT_MILLIS
         # Rates are dollars for a million, which is a thousand nano-dollars for one.
         scale = 1000 * (1 + pricer.spread_pct_of(tenant) / 100)
-        costs = [_Cost()]
+        most = _Cost()
         for model in demand.models:
             card = pricer.book.rate_card(provider, model, demand.service_tier, slot)
             if card is None:
                 continue
-            rates = [card.base, *(r for over, r in card.tiers if demand.input_tokens > over)][-1]
+            rates = card.base
+            for threshold, higher in card.tiers:
+                rates = higher if demand.input_tokens > threshold else rates
             input_rate = max(
                 rates.input,
                 rates.cache_write * demand.writes_cache,
@@ -121,5 +134,6 @@ class Gatekeeper:
             prompt = round(scale * (demand.input_tokens * input_rate + rates.request))
             tokens = (demand.output_tokens or GUESSED_OUTPUT_TOKENS) * demand.choices
             output = round(scale * tokens * max(rates.output, rates.reasoning))
-            costs.append(_Cost(prompt + output) if demand.output_tokens else _Cost(prompt, output))
-        return max(costs, key=sum)
+            cost = _Cost(prompt + output) if demand.output_tokens else _Cost(prompt, output)
+            most = cost if sum(cost) > sum(most) else most
+        return most

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gateway.budgets.rules import Account, Budget, Member
@@ -54,9 +54,9 @@ class Reservations:
         with self._lock:
             return sum(nanos for (name, _), nanos in self._held.items() if name == budget.name)
 
-    def hold(self, call_id: str, amounts: Mapping[Account, int]) -> Hold:
+    def hold(self, call_id: str, amounts: Iterable[tuple[Account, int]]) -> Hold:
         """Hold an amount of each account for a call, whose events will have this id."""
-        self._set(call_id, {(a.budget.name, a.member): nanos for a, nanos in amounts.items()})
+        self._set(call_id, {(a.budget.name, a.member): nanos for a, nanos in amounts})
         return Hold(self, call_id)
 
     def release(self, call_id: str) -> None:

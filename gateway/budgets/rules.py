@@ -1,7 +1,8 @@
 """What a budget is, and whose calls it covers."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import tzinfo
+from functools import lru_cache
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from gateway.events.tags import PREFIX
@@ -13,6 +14,8 @@ PER_IDS = ("tenant", "golem", "user", "session")
 ID_COLUMNS = ("tenant_id", "golem_id", "feature_id", "user_id", "session_id")
 Member = tuple[str | None, ...]
 """The ids, in the order of `Budget.member_columns`, of one who has a limit of their own."""
+Models = Callable[[], Sequence[str]]
+"""Gives the models that a call may run. It may be slow, so it is called only if they matter."""
 
 _LABELS = {column: column.removesuffix("_id") for column in ID_COLUMNS}
 _Value = TypeVar("_Value")
@@ -47,6 +50,12 @@ class Selector(NamedTuple):
         given = self._asdict() | {"tags": dict(self.tags)}
         return {name: value for name, value in given.items() if value}
 
+    def value_of(self, column: str) -> str | None:
+        """Return the value in one of the columns that `named` has."""
+        if column in ID_COLUMNS:
+            return getattr(self, column) or None
+        return self.named.get(column)
+
     def with_tags(self, tags: Mapping[str, str | None]) -> "Selector":
         """Return the selector with these tags too."""
         both = dict(self.tags) | dict(tags)
@@ -74,14 +83,23 @@ class SelectorIndex(Generic[_Value]):
         for selector, value in entries:
             same = self._by_columns.setdefault(tuple(selector.named), {})
             same.setdefault(tuple(selector.named.values()), []).append(value)
-        self.columns = {column for columns in self._by_columns for column in columns}
-        """The columns that any of the selectors names."""
+        self._names_models = any("model" in columns for columns in self._by_columns)
 
     def covering(self, named: Mapping[str, str | None]) -> list[_Value]:
         """Return the values whose selectors cover a caller, given its `Selector.named`."""
         found: list[_Value] = []
         for columns, by_values in self._by_columns.items():
             found += by_values.get(tuple(map(named.get, columns)), ())
+        return found
+
+    def covering_any(self, caller: Selector, models: Models) -> list[_Value]:
+        """Return the values whose selectors cover the caller, as it is or with one of the models."""
+        if not self._by_columns:
+            return []
+        named = caller.named
+        found = self.covering(named)
+        for model in models() if self._names_models else ():
+            found += [v for v in self.covering(named | {"model": model}) if v not in found]
         return found
 
 
@@ -104,11 +122,16 @@ class Budget(NamedTuple):
     @property
     def member_columns(self) -> tuple[str, ...]:
         """The ids that tell members apart. Two tenants may use one id for different users."""
-        if self.per is None:
-            return ()
-        if self.per.startswith(PREFIX):
-            return "tenant_id", self.per
-        return ("tenant_id",) if self.per == "tenant" else ("tenant_id", f"{self.per}_id")
+        return _member_columns(self.per)
+
+
+@lru_cache(1024)
+def _member_columns(per: str | None) -> tuple[str, ...]:
+    if per is None:
+        return ()
+    if per.startswith(PREFIX):
+        return "tenant_id", per
+    return ("tenant_id",) if per == "tenant" else ("tenant_id", f"{per}_id")
 
 
 class Account(NamedTuple):
@@ -137,24 +160,22 @@ class Rules:
         self.budgets = list(budgets)
         self._index = SelectorIndex((budget.selector, budget) for budget in self.budgets)
         self._named = {c for b in self.budgets if not b.per for c in b.selector.named}
-        self.columns = self._index.columns
-        """The columns by which any budget selects its calls."""
 
-    def accounts_of(self, caller: Selector) -> list[Account]:
+    def accounts_of(self, caller: Selector, models: Models = tuple) -> list[Account]:
         """Return the accounts whose limits hold for the caller."""
-        named = caller.named
-        accounts = [
-            Account(budget, tuple(map(named.get, budget.member_columns)))
-            for budget in self._index.covering(named)
-        ]
-        return [account for account in accounts if self.is_in_force(account)]
+        accounts = []
+        for budget in self._index.covering_any(caller, models):
+            account = Account(budget, tuple(map(caller.value_of, budget.member_columns)))
+            if self.is_in_force(account):
+                accounts.append(account)
+        return accounts
 
     def is_in_force(self, account: Account) -> bool:
         """Return whether the limit holds. It does not for no member, or for one named elsewhere."""
-        if not account.member:
-            return True
         if not all(account.member):
             return False
+        if not (account.member and self._named):
+            return True
         column = account.budget.member_columns[-1]
         if column not in self._named:
             return True

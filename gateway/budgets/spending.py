@@ -16,7 +16,7 @@ from gateway._support.logs import fields
 from gateway.budgets.rules import Account, Budget, Member, Selector
 from gateway.events.batch import EventBatch
 from gateway.events.tag_columns import tag_values
-from gateway.events.tags import PREFIX
+from gateway.events.tags import PREFIX, tag_sql
 from gateway.ledger import Ledger
 from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Scope, Sum
 from gateway.ledger.tables import EVENTS
@@ -42,6 +42,11 @@ def model_name(model: str) -> str:
     A request says `gpt-4o` and its reply `gpt-4o-2024-08-06`, and one budget must see both.
     """
     return base_model(model) or model
+
+
+def sql_of(column: str) -> str:
+    """Return what the ledger is asked for one of a selector's columns."""
+    return tag_sql(column.removeprefix(PREFIX)) if column.startswith(PREFIX) else column
 
 
 def selected_by(columns: Sequence[str], row: Mapping[str, Any]) -> Member:
@@ -150,18 +155,19 @@ class Spending:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._meters: dict[_Counted, _Meter] = {}
+        self._by_name: dict[str, _Meter] = {}
         self._groupings: dict[_Grouping, _Meters] = {}
 
     def period(self, budget: Budget) -> tuple[int, int]:
         """Return the start and excluded end of the budget's current period, in Unix milliseconds."""
-        meter = self._meters.get(_Counted.by(budget))
+        meter = self._by_name.get(budget.name)
         if meter:
             return meter.period(self._now())
         return calendar_period(budget.period, self._now(), budget.zone)
 
     def tally(self, budget: Budget) -> Tally:
         """Return the tally of the budget's current period."""
-        meter = self._meters.get(_Counted.by(budget))
+        meter = self._by_name.get(budget.name)
         found = meter.tallies.get(meter.period(self._now())[0]) if meter else None
         return found or Tally()
 
@@ -202,6 +208,7 @@ class Spending:
         for meter in kept.values():
             meter.limit_members(max_members)
         self._meters = kept | new
+        self._by_name = {budget.name: self._meters[_Counted.by(budget)] for budget in budgets}
         self._groupings = _by_grouping(self._meters.values())
         for counted, meter in self._meters.items():
             meter.budgets = wanted[counted]
@@ -258,9 +265,12 @@ def _by_grouping(meters: Iterable[_Meter]) -> dict[_Grouping, _Meters]:
 
 def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end: int) -> None:
     """Fill meters that share a grouping and a calendar, whose current period is given."""
-    among = {c: sorted({ids[i] or "" for ids in meters}) for i, c in enumerate(grouping.selected)}
-    among.pop("model", None)  # the ledger has many spellings of one
-    keys = {column: column for column in grouping.columns}
+    among = {
+        sql_of(column): sorted({ids[place] or "" for ids in meters})
+        for place, column in enumerate(grouping.selected)
+        if column != "model"  # the ledger has many spellings of one
+    }
+    keys = {column: sql_of(column) for column in grouping.columns}
     current, ahead = ledger.aggregate(
         [
             Aggregation(

@@ -9,7 +9,15 @@ import msgspec
 
 from gateway._support.key_value import KeyValueStore
 from gateway._support.logs import fields
-from gateway.budgets.rules import ID_COLUMNS, Account, Budget, Member, Selector, SelectorIndex
+from gateway.budgets.rules import (
+    ID_COLUMNS,
+    Account,
+    Budget,
+    Member,
+    Models,
+    Selector,
+    SelectorIndex,
+)
 from gateway.errors import BadRequestError
 
 log = logging.getLogger(__name__)
@@ -61,13 +69,9 @@ class Stops:
         """Return the admins' suspensions that are in force."""
         return self._view().suspensions
 
-    def suspension_of(self, caller: Selector) -> Suspension | None:
+    def suspension_of(self, caller: Selector, models: Models) -> Suspension | None:
         """Return a suspension that covers the caller, if there is one."""
-        return next(iter(self._view().by_selector.covering(caller.named)), None)
-
-    def names_models(self) -> bool:
-        """Return whether any suspension names a model."""
-        return "model" in self._view().by_selector.columns
+        return next(iter(self._view().by_selector.covering_any(caller, models)), None)
 
     def suspend(self, who: Selector, reason: str | None) -> None:
         """Record a suspension, or raise BadRequestError if there are too many."""

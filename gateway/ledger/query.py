@@ -43,6 +43,12 @@ class Sum(NamedTuple):
     where: str | None = None
 
 
+class Size(NamedTuple):
+    """The sum of an SQL expression, without its sign."""
+
+    expression: str
+
+
 class Count(NamedTuple):
     """The number of rows that meet `where`."""
 
@@ -91,7 +97,7 @@ class Top(NamedTuple):
     """Other keys, each of whose groups has its own top."""
 
 
-Measure = Sum | Count | Distinct | Largest
+Measure = Sum | Size | Count | Distinct | Largest
 
 
 @dataclass(frozen=True)

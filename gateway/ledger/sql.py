@@ -10,6 +10,7 @@ from gateway.ledger.query import (
     Largest,
     Listing,
     Measure,
+    Size,
     TimeBucket,
     TimeKey,
     Top,
@@ -72,6 +73,8 @@ def _measure(measure: Measure, summand: str) -> str:
         return f"count(DISTINCT {measure.column})"
     if isinstance(measure, Largest):
         return f"max({measure.column})"
+    if isinstance(measure, Size):
+        return f"abs(coalesce(sum({summand.format(measure.expression)}), 0))"
     value = "1" if isinstance(measure, Count) else summand.format(measure.expression)
     if measure.where:
         value = f"CASE WHEN {measure.where} THEN {value} END"

@@ -3,6 +3,7 @@
 import hmac
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -79,5 +80,12 @@ class Pseudonyms:
         return batch
 
     def _hash(self, kind: str, text: str) -> str:
-        key = secret(self._store, HASH_KEY)
-        return f"{kind}:{hmac.digest(key.encode(), text.encode(), 'sha256')[:12].hex()}"
+        keyed = _keyed(secret(self._store, HASH_KEY)).copy()
+        keyed.update(text.encode())
+        return f"{kind}:{keyed.digest()[:12].hex()}"
+
+
+@lru_cache(8)
+def _keyed(key: str) -> hmac.HMAC:
+    """Return a hash to copy, which is quicker than setting one up for each id."""
+    return hmac.new(key.encode(), digestmod="sha256")

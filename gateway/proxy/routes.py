@@ -14,7 +14,7 @@ from gateway.access import Caller, Permission
 from gateway.access.keys import KEY_PATTERN
 from gateway.budgets.enforcement import Refusal
 from gateway.budgets.free_models import FreeModels
-from gateway.budgets.gatekeeper import Gatekeeper
+from gateway.budgets.gatekeeper import Applicant, Gatekeeper
 from gateway.budgets.rules import ID_COLUMNS, Selector
 from gateway.errors import (
     BadRequestError,
@@ -122,12 +122,13 @@ class Proxy:
             _check_use_of_key(name, upstream, request.method, path, caller)
         owners, tags = _owners(request, caller), _tags(request, caller)
         body = await read_raw_body(request, MAX_BODY_BYTES)
-        call, who = Call(upstream.provider, path, body, self._free_models), None
+        call, applicant = Call(upstream.provider, path, body, self._free_models), None
         if request.method == "POST":
             owners["user_id"] = caller.user or owners["user_id"] or end_user(body)
             who = Selector(*(owners[name] for name in ID_COLUMNS))  # type: ignore[arg-type]
             who = who.with_tags(unpack(pack(tags).tags)) if tags else who
-            if self._gatekeeper.enforcer.is_limited(who):
+            applicant = self._gatekeeper.applicant(who, caller.key_id, lambda: call.demand().models)
+            if applicant.accounts:
                 await self._recorder.catch_up(_CATCH_UP_SECONDS)
 
         self._refuse_if_closed()
@@ -139,13 +140,13 @@ class Proxy:
         if upstream.key:
             headers = upstream.key.added_to(headers, upstream.provider, path, request.headers)
         outbound = Outbound(name, request.method, url, headers, body, upstream.key, metering)
-        if who is None:
+        if applicant is None:
             return self._open_calls().begin(outbound)
-        return self._admit(who, caller, call, outbound)
+        return self._admit(applicant, call, outbound)
 
-    def _admit(self, who: Selector, caller: Caller, call: Call, outbound: Outbound) -> Response:
+    def _admit(self, applicant: Applicant, call: Call, outbound: Outbound) -> Response:
         """Refuse a call, or hold its cost and begin it. It never waits, so no call comes between."""
-        admitted = self._gatekeeper.admit(who, caller.key_id, call)
+        admitted = self._gatekeeper.admit(applicant, call)
         if isinstance(admitted, Refusal):
             self._store.count(PROXY_CALLS, "blocked")
             return call.refused(admitted)

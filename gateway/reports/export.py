@@ -1,7 +1,7 @@
 """Export of the ledger's rows as a file, which is made a piece at a time."""
 
 import io
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -63,7 +63,12 @@ class ExportQuery(FilteredQuery, kw_only=True, frozen=True):
         return EVERYTHING._replace(tenant=self.tenant, among=self.among)
 
 
-def export(ledger: Ledger, query: ExportQuery, scope: Scope) -> Generator[bytes, None, None]:
+def export(
+    ledger: Ledger,
+    query: ExportQuery,
+    scope: Scope,
+    readable: Callable[[pa.RecordBatch], pa.RecordBatch] = lambda rows: rows,
+) -> Generator[bytes, None, None]:
     """Yield the pieces of a Parquet, CSV, JSON Lines or FOCUS file of the rows in `scope`."""
     if query.format == "focus":
         yield from focus_csv(ledger, scope, query.condition)
@@ -71,7 +76,7 @@ def export(ledger: Ledger, query: ExportQuery, scope: Scope) -> Generator[bytes,
     table = ALL_TABLES[query.table]
     schema = _to_export_columns(pa.RecordBatch.from_pylist([], table.schema)).schema
     with closing(ledger.scan(table, scope, query.condition)) as stored:
-        batches = map(_to_export_columns, stored)
+        batches = map(_to_export_columns, map(readable, stored))
         if query.format == "parquet":
             yield from _parquet(schema, batches)
         elif query.format == "csv":

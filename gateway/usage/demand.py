@@ -45,28 +45,27 @@ def demand_of(path: str, body: bytes) -> Demand:
         request: Json = _DECODER.decode(body)
     except (msgspec.MsgspecError, UnicodeError, RecursionError):
         request = as_object(load_item(body))
-    places = [request, *(as_object(request[name]) for name in _SETTINGS if name in request)]
-    limit, choices = _largest(places, _LIMITS), _largest(places, _CHOICES)
+    limit, choices = 0.0, 1.0
+    for place in (request, *map(as_object, map(request.get, request.keys() & _SETTINGS))):
+        for name, value in place.items():
+            if isinstance(value, int | float):
+                limit = max(limit, value) if name in _LIMITS else limit
+                choices = max(choices, value) if name in _CHOICES else choices
     tier, writes_cache = request.get("service_tier"), b'"cache_control"' in body
     return Demand(
         models_in(path, request)[:_MOST_MODELS],
         _input_tokens(body),
         int(min(limit, _MOST_OUTPUT_TOKENS)) or None,
-        int(min(choices, _MOST_CHOICES)) or 1,
+        int(min(choices, _MOST_CHOICES)),
         tier[:32] if isinstance(tier, str) else None,
         writes_cache,
         writes_cache and b'"1h"' in body,
     )
 
 
-def _largest(places: list[Json], names: list[str]) -> float:
-    values = (place[name] for place in places for name in names if name in place)
-    return max((v for v in values if isinstance(v, int | float) and v > 0), default=0)
-
-
 def _input_tokens(body: bytes) -> int:
-    stretches = (body[start : start + _STRIDE] for start in range(0, len(body), _STRIDE))
-    media = sum(map(len, filter(_is_base64, stretches)))
+    ends = range(_STRIDE, len(body), _STRIDE)
+    media = _STRIDE * sum(_is_base64(body[end - _STRIDE : end]) for end in ends)
     return (len(body) - media) // _BYTES_PER_TOKEN + media // _MEDIA_BYTES_PER_TOKEN
 
 

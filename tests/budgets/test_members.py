@@ -70,8 +70,9 @@ def test_the_proxy_is_told_that_an_address_has_a_limit(tmp_path, rule):
     limit = BudgetConfig(period="day", limit_usd=1, mode="soft_stop", **rule).budget
     enforcer = BudgetEnforcer(Stops(records), pseudonym, lambda: NOW)
     enforcer.rules = Rules([limit._replace(selector=limit.selector.as_stored(pseudonym))])
-    assert enforcer.is_limited(Selector("acme", user_id="ann@example.com"))
-    assert not enforcer.is_limited(Selector("acme"))
+    ann, nobody = Selector("acme", user_id="ann@example.com"), Selector("acme")
+    assert enforcer.blocking_accounts(enforcer.as_stored(ann))
+    assert not enforcer.blocking_accounts(nobody)
 
 
 def test_calls_without_a_user_or_a_price_are_not_limited_and_are_shown(start_gateway):

@@ -99,7 +99,8 @@ def routes(
         who = who.with_tags(unpack(pack(caller.tags, as_tags(asked.tags)).tags))
         models = asked.models[:_MOST_MODELS]
         is_free = partial(free_models.covers, asked.provider, models)
-        return json_response(gatekeeper.ask(who, caller.key_id, models, is_free))
+        applicant = gatekeeper.applicant(who, caller.key_id, lambda: models)
+        return json_response(gatekeeper.ask(applicant, is_free))
 
     async def suspend(request: Request, _: Caller) -> Response:
         await asyncio.to_thread(enforcer.suspend, await read_json(request, Suspension))

@@ -21,7 +21,7 @@ def routes(ledger: Ledger, pseudonyms: Pseudonyms, clock: Clock) -> list[Route]:
 
     async def download(request: Request, caller: Caller) -> Response:
         query = scoped_query(request, ExportQuery, caller, pseudonyms)
-        pieces = export(ledger, query, query.scope(clock()))
+        pieces = export(ledger, query, query.scope(clock()), pseudonyms.readable_rows)
         name = "focus.csv" if query.format == "focus" else f"{query.table}.{query.format}"
         headers = {"Content-Disposition": f'attachment; filename="{name}"'}
         return await streams.respond(pieces, caller, MEDIA_TYPES[query.format], headers)
