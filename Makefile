@@ -25,7 +25,7 @@ fuzz: .fuzz/.installed  ## Fuzz each parser and the HTTP API for 40 seconds
 	PYTHONPATH=$(CURDIR)/.fuzz/tools $(BIN)/python -m tests.fuzz $(ARGS)
 
 packages: .venv/.installed-dev  ## Install both distributions in each form, and the client beside other packages
-	ALL_PACKAGES=1 $(BIN)/pytest -n 2 tests/system/test_packages.py tests/system/test_client_package.py $(ARGS)
+	ALL_PACKAGES=1 $(BIN)/pytest -n 2 -m "" tests/system/test_packages.py tests/system/test_client_package.py $(ARGS)
 
 emitters: .venv/.installed-dev  ## Run real frameworks against a mock provider, and compare totals
 	$(BIN)/python -m tests.emitters $(ARGS)

@@ -64,12 +64,6 @@ def report(gateway, prelude="", **variables):
     return origin
 
 
-def in_full_only(test):
-    """Leave a slow test out of an ordinary run, where a skip would mean a missing tool."""
-    test.__test__ = IN_FULL
-    return test
-
-
 @pytest.fixture
 def clock():
     return time.time  # the programs stamp their events with the real time
@@ -123,7 +117,7 @@ def test_it_works_from_a_target_folder_with_the_oldest_msgspec(built, gateway):
     assert "bundle" in report(gateway, "import bardo_client", PYTHONPATH="bundle")
 
 
-@in_full_only
+@pytest.mark.packages
 @pytest.mark.parametrize("first", ["client", "gateway"])
 def test_installing_upgrading_or_removing_one_never_breaks_the_other(built, gateway, first):
     def pip(*arguments):
@@ -148,7 +142,7 @@ def test_installing_upgrading_or_removing_one_never_breaks_the_other(built, gate
         assert "bardo_client" in report(gateway)
 
 
-@in_full_only
+@pytest.mark.packages
 @pytest.mark.parametrize("other", ["litellm[proxy]", "google-adk", "logfire"])
 def test_it_changes_no_version_of_another_package(built, gateway, other):
     install(other)
@@ -161,7 +155,7 @@ def test_it_changes_no_version_of_another_package(built, gateway, other):
     report(gateway)
 
 
-@in_full_only
+@pytest.mark.packages
 def test_an_async_litellm_app_is_metered_to_the_token(built, start_process):
     install("litellm", built.wheel)
     assert not {"grpcio", "bardo-gateway"} & set(versions())
