@@ -18,7 +18,11 @@ HAS_CACHE_COUNTS = "(cache_read_tokens IS NOT NULL OR cache_write_tokens IS NOT 
 _LEAD_IN_MILLIS = 24 * HOUR_MILLIS  # so that the range's first calls have their predecessors
 _PAGE_CALLS = 20_000
 _MAX_ENTRIES = 200_000
-_COLUMNS = (*STORED_COLUMNS, *VERDICT_COLUMNS, "estimated", "request_count", "service_tier")
+_COLUMNS = (
+    *STORED_COLUMNS,
+    *VERDICT_COLUMNS,
+    *("diagnosed_at", "estimated", "request_count", "service_tier"),
+)
 
 
 def new_verdicts(
@@ -26,7 +30,8 @@ def new_verdicts(
 ) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Yield, in order of time, how many calls were examined and those whose verdicts change.
 
-    Each of those has its `tenant_id`, its `ENTRY` and its new verdict.
+    Each of those has its `tenant_id`, its `ENTRY` and its new verdict. That a call did not miss is a
+    verdict too, so one that was never examined always changes.
     """
     diagnoser = Diagnoser(rules, _MAX_ENTRIES)
     for page in _pages(ledger, scope._replace(start=scope.start - _LEAD_IN_MILLIS), HOUR_MILLIS):
@@ -43,9 +48,12 @@ def new_verdicts(
         verdicts = verdict_columns(diagnoser.diagnose(calls, time_order(calls, -1)), len(calls))
         # A verdict that rests on the hashes of messages cannot be bettered without them.
         changes = _differs(calls, verdicts) & ~calls.has("history_digest")
+        changes |= ~calls.has("diagnosed_at")
         changes &= calls.numbers("timestamp") >= scope.start
         keys = {name: rows[name] for name in ("tenant_id", ENTRY)}
-        yield examined, pa.record_batch(keys | verdicts).filter(changes)
+        # A stamp of 0 tells reports that it was examined, and keeps it out of a start's replay.
+        stamps = {"diagnosed_at": pa.array(calls.numbers("diagnosed_at"), pa.int64())}
+        yield examined, pa.record_batch(keys | verdicts | stamps).filter(changes)
 
 
 def _pages(ledger: Ledger, scope: Scope, millis: int) -> Iterator[Scope]:

@@ -135,7 +135,7 @@ def test_stored_calls_are_diagnosed_afterwards_and_repriced(start_gateway, traff
     spend, target = gateway.all_spend()["total_spend_usdc"], ("--http", gateway.http_address)
     wanted = [verdict for verdict in expected if verdict[2] == "usage"]
 
-    assert f"{len(wanted)} of {len(plain)} calls" in run_cli("diagnose", *target).stdout
+    assert f"{len(plain):,} of {len(plain):,} calls" in run_cli("diagnose", *target).stdout
     assert verdicts(gateway) == []
     assert "got a new verdict" in run_cli("diagnose", "--apply", *target).stdout
     assert verdicts(gateway) == wanted

@@ -9,10 +9,13 @@ from gateway import InferenceEnd
 from gateway.diagnosis.causes import Cause
 from gateway.reports import cache_remedies
 from gateway.reports.cache_advice import ADVICE
-from tests.harness import NOW
+from tests.harness import NOW, shared_data
 from tests.harness.conversations import PRICES, conversation
 
 DAY = 86_400
+MEASURED = (
+    "input_tokens cache_read_tokens cache_write_tokens cache_write_1h_tokens latency_ms".split()
+)
 
 
 def ask(gateway, report="cache", **query):
@@ -82,7 +85,7 @@ def test_waste_adds_up_by_cause_and_owner_and_what_is_missing_is_said(gateway):
         ("not_comparable", 2),
     ]
     assert report["examined_spend_usdc"] == pytest.approx(report["spend_usdc"] - 7)
-    assert ask(gateway.using(gateway.key("acme")))["cache_waste_usdc"] == 0.46
+    assert ask(gateway, tenant="acme")["cache_waste_usdc"] == 0.46
 
 
 @pytest.mark.both_stores
@@ -164,6 +167,47 @@ def test_new_columns_go_last_in_the_spend_reports_csv(gateway):
     group = table(group_by="model")
     assert list(group)[-6:] == ["saved_usdc", "cache_read_tokens", "prompt_cache_hit_rate", *waste]
     assert group["cache_waste_usdc"] == "0.46"
+
+
+@pytest.mark.both_stores
+def test_calls_stored_without_a_diagnosis_are_unexamined_until_the_correction(start_gateway):
+    gateway = start_gateway(prices=PRICES, limits={"cache_threads": 0})
+    gateway.publish(*conversation("a", ["hit", 600]))
+    report = ask(gateway)
+    assert [(row["reason"], row["requests"]) for row in report["unexamined"]] == [
+        ("not_diagnosed", 3)
+    ]
+    assert report["waste_pct"] is None
+    gateway.http.post("/v1/corrections/diagnose", json={"apply": True}).raise_for_status()
+    report = ask(gateway)
+    assert (report["unexamined"], report["examined_requests"]) == ([], 3)
+    assert report["cache_waste_usdc"] == 0.506
+
+
+def test_the_hours_lifetime_on_real_calls(start_gateway, clock):
+    clock.now = NOW + 365 * DAY
+    gateway = start_gateway()
+    for name in "entirecli", "ohmyposh":
+        with shared_data(f"cache-traces/claude_{name}.csv").open() as file:
+            calls = [
+                InferenceEnd(
+                    tenant_id=name,
+                    session_id=row["session"],
+                    thread_id=row["thread"],
+                    timestamp=int(row["time"]),
+                    model=row["model"],
+                    **{field: int(row[field]) for field in MEASURED if row[field]},
+                )
+                for row in csv.DictReader(file)
+            ]
+        for first in range(0, len(calls), 5000):
+            gateway.publish(*calls[first : first + 5000])
+    expired = causes(ask(gateway, **{"from": "2026-01-01"}))["expired"]
+    saved, added = (
+        sum(p[name] for p in expired["places"]) for name in ("saved_usdc", "added_usdc")
+    )
+    beyond_an_hour = expired["cache_waste_usdc"] - saved
+    assert (round(saved), round(added), round(beyond_an_hour)) == (124, 78, 60)
 
 
 def test_calls_before_the_default_range_are_pointed_out(gateway):
