@@ -24,7 +24,7 @@ def test_the_past_holds_something_to_find_and_nothing_to_alert_on(gateway):
 
     assert len(ask("spend", group_by="day")["groups"]) == 36
     for grouping, dearest in ("user", "u-1042"), ("session", "support-4127"):
-        first, second = ask("spend", group_by=grouping)["groups"][:2]
+        first, second, *_ = (g for g in ask("spend", group_by=grouping)["groups"] if g["key"])
         assert first["key"] == dearest
         assert first["spend_usdc"] > 3 * second["spend_usdc"]
     for call in ask("calls", order="cost", limit=10)["calls"]:
@@ -36,6 +36,19 @@ def test_the_past_holds_something_to_find_and_nothing_to_alert_on(gateway):
     failures = ask("failures")["failures"]
     assert len({row["model"] for row in failures}) > 2
     assert len({row["error_type"] for row in failures}) > 2
+
+    cache = ask("cache")
+    assert {row["cause"] for row in cache["by_cause"]} == {
+        *"expired system_changed tools_changed history_changed model_changed".split(),
+        *"not_cached parallel compacted".split(),
+    }
+    assert {g["key"]: g["main_cause"] for g in cache["by_owner"]["feature"]} == {
+        "coding": "expired",
+        "heartbeat": "system_changed",
+        "reports": "not_cached",
+        "review": "parallel",
+        **dict.fromkeys(("chat", "search", "summaries")),
+    }
 
     last_hours = ask("spend", **{"from": (now - timedelta(hours=2)).isoformat()})
     live_pace = 7200 * requests_a_second(NOW - 3600)

@@ -41,6 +41,7 @@ _PROFILE_LAYERS = {
 _TYPICAL_MS = {1: 0.5, 2: 3, 3: 0.05, 4: 0.5, 5: 600, 6: 0.4, 7: 0.5, 8: 4.5}
 _ERRORS = ("timeout", "timeout", "429", "429", "429", "529", "500", "context_length_exceeded")
 _STATS_EVERY_SECONDS = 10
+_PREFIX_TOKENS = 4096  # what every prompt begins with, and the least that every model caches
 
 
 class Fleet:
@@ -98,7 +99,7 @@ class Fleet:
             "feature_id": rng.choice(("chat", "search", "summaries")),
         }
         call = {"model": model.name, **envelope}
-        tokens = int(rng.lognormvariate(8.3, 0.6)), int(rng.lognormvariate(5.5, 0.6))
+        tokens = _PREFIX_TOKENS + rng.randint(300, 1900), int(rng.lognormvariate(5.5, 0.6))
         timings = self._timings(profile, conditions)
         start = events.InferenceStart(
             tier=model.tier, estimated_input_tokens=tokens[0], pipeline_profile=profile, **call
@@ -163,7 +164,7 @@ class Fleet:
         conditions: Conditions,
     ) -> dict[str, Any]:
         rng = self._random
-        reads = int(inputs * conditions.prefix_read_share * rng.uniform(0.8, 1.2))
+        reads = _PREFIX_TOKENS if rng.random() < conditions.prefix_hit_share else 0
         prefix_savings = 0.9 * _list_price(model, reads, 0)
         cost = _list_price(model, inputs, outputs) - prefix_savings
         usage = {

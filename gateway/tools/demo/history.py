@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from gateway.events import CacheHit, GolemEvent, InferenceEnd, InferenceError
 from gateway.events.protobuf import to_message
 from gateway.proto import telemetry_pb2 as pb
+from gateway.tools.demo.cache_misses import cache_stories
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.rhythm import conversation, requests_a_second
 from gateway.tools.demo.scenarios import Conditions
@@ -25,7 +26,7 @@ _RUNAWAY_CALLS = 180
 
 
 def past_calls(now: float, seed: int | None = None) -> Iterator[list[pb.GolemEvent]]:
-    """Yield the calls, errors and cache hits of the past in batches, the newest first.
+    """Yield the past in batches: the stories of cache misses, and then the rest, newest first.
 
     The events have no sequence numbers, so they cause no sequence gap.
     """
@@ -39,6 +40,9 @@ def past_calls(now: float, seed: int | None = None) -> Iterator[list[pb.GolemEve
     recent = [to_message(event) for event in outcomes]
     older = recent + [to_message(event) for event in _doubtful(outcomes, rng)]
 
+    stories = [to_message(event) for event in cache_stories(now - _RECENT_SECONDS, rng)]
+    for first in range(0, len(stories), _BATCH_EVENTS):
+        yield stories[first : first + _BATCH_EVENTS]
     batch = [to_message(event) for event in _runaway(now, rng)]
     for at in _arrivals(now, rng):
         # A recent call without a price would raise an alert.

@@ -22,7 +22,7 @@ class Conditions:
     """The rates and faults that shape the simulated traffic. The defaults raise no alert."""
 
     cache_hit_share: float = 0.5
-    prefix_read_share: float = 0.75
+    prefix_hit_share: float = 1
     semantic_cache_slowdown: float = 1
     fallback_share: float = 0.015
     error_share: float = 0.01
@@ -39,7 +39,7 @@ class Scenario(NamedTuple):
 SCENARIOS: dict[ScenarioName, Scenario] = {
     "healthy": Scenario(Conditions(), "No alert should fire."),
     "cache-collapse": Scenario(
-        Conditions(cache_hit_share=0.05, prefix_read_share=0.1),
+        Conditions(cache_hit_share=0.05, prefix_hit_share=0.1),
         "BardoCacheHitRateLow and BardoPrefixCacheHitRateLow fire in 15 to 20 minutes.",
     ),
     "slow-layer": Scenario(

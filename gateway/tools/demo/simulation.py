@@ -24,6 +24,7 @@ async def simulated_runtimes(
         f"Or, in another terminal:\n"
         f"  bardo-gateway tail{'' if grpc == DEFAULT_GRPC else f' --grpc {grpc}'}\n"
         f"  bardo-gateway spend{'' if http == DEFAULT_HTTP else f' --http {http}'}\n"
+        f"  bardo-gateway cache{'' if http == DEFAULT_HTTP else f' --http {http}'}\n"
         f"  curl {http}/metrics\n"
         f"Ctrl-C stops it.",
         flush=True,
