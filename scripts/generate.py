@@ -126,14 +126,16 @@ def clickhouse_schemas() -> Iterator[tuple[str, str]]:
 
 
 def page_dimensions() -> Iterator[tuple[str, str]]:
-    """Yield the path and text of the page's list of groupings."""
+    """Yield the path and text of the page's lists of groupings and of causes."""
     from gateway.events.fields import DIMENSIONS, OWNERS
+    from gateway.reports.cache_advice import ADVICE
+    from gateway.reports.cache_types import USUAL_OWNERS
 
     fields = {name: field.name for name, field in DIMENSIONS.items() if field.groups}
     fields["tenant"] = "tenant_id"
     names = sorted(fields, key=lambda name: (name != "model", name))
     lines = [
-        "// Made by `make generate` from gateway/events/fields.py.",
+        "// Made by `make generate` from gateway/events/fields.py and gateway/reports/cache_*.py.",
         "",
         "/** The field of a call that each grouping reads. The first is the chart's default. */",
         "export const FIELDS = {",
@@ -142,6 +144,14 @@ def page_dimensions() -> Iterator[tuple[str, str]]:
         "",
         "/** The groupings that say whose a call was. */",
         f"export const OWNERS = {json.dumps(['tenant', *OWNERS])};",
+        "",
+        "/** The groupings that the cache report has unless it is asked for others. */",
+        f"export const CACHE_OWNERS = {json.dumps(USUAL_OWNERS)};",
+        "",
+        "/** What each cause of a cache miss means. */",
+        "export const CAUSES = {",
+        *(f"  {cause}: {json.dumps(words.meaning)}," for cause, words in ADVICE.items()),
+        "};",
     ]
     yield "gateway/server/page/static/dimensions.js", "\n".join(lines) + "\n"
 

@@ -2,11 +2,12 @@
 
 import json
 import re
+import shlex
 
 import pytest
 
 from gateway import InferenceEnd
-from tests.harness import NOW
+from tests.harness import NOW, ROOT, shared_data
 from tests.harness.conversations import PRICES, conversation
 from tests.harness.gateways import run_cli
 
@@ -65,3 +66,19 @@ def test_a_limit_on_waste_passes_only_what_was_measured_and_is_within_it(gateway
         done = run(gateway, "cache", "--json", "--max-waste-pct", *flags)
         assert (done.returncode, verdict in done.stderr) == (code, True), done.stderr
         assert "by_cause" in json.loads(done.stdout)
+
+
+def test_the_manuals_real_trace_is_explained_as_the_manual_shows(start_gateway, clock):
+    trace = shared_data("cache-traces/claude_ohmyposh.csv")
+    clock.now = NOW + 365 * 86_400
+    gateway = start_gateway()
+    (shown,) = re.findall(r"```console\n(.*?)```", (ROOT / "docs/cache.md").read_text(), re.DOTALL)
+    for example in shown.split("$ bardo-gateway ")[1:]:
+        command, *lines = example.splitlines()
+        done = run(gateway, *shlex.split(command), cwd=trace.parent)
+        assert done.returncode == 0
+        printed = (done.stderr + done.stdout).splitlines()
+        assert [line for line in lines if line not in [*printed, "…"]] == []
+    (call,) = gateway.http.get("/v1/analytics/calls?from=2026-01-01&limit=1").json()["calls"]
+    assert {"session_id", "thread_id"} <= call.keys()
+    assert "provider_cache_miss" not in call

@@ -11,6 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from gateway import CacheHit, InferenceEnd, InferenceError
 from gateway.tools.demo.history import past_calls
 from tests.harness import NOW, tool, wait_for
+from tests.harness.conversations import PRICES, conversation
 from tests.harness.gateways import InProcess
 from tests.pipeline.test_matching import send, span
 
@@ -116,6 +117,43 @@ def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page
     click(page, "Data quality")
     expect(page.locator("#unpriced .subject a")).to_have_text(["house-llama-70b"])
     expect(page.locator("#partly-priced")).to_contain_text("no rate for the scale tier")
+
+
+def test_the_cache_view_leads_from_the_waste_to_a_session_and_to_why_a_call_missed(
+    start_gateway, open_page
+):
+    gateway, old = start_gateway(prices=PRICES), NOW - 40 * DAY
+    gateway.publish(
+        *conversation(
+            MARKUP, ["hit", 600, "hit", "tools", "hit", "compact"], old, golem_id="ember"
+        ),
+        *conversation("b", [600], old, golem_id="slate", model="claude-unlisted"),
+        call(40 * DAY, cost_usd=1),
+    )
+    page = open_page(gateway, "?view=cache")  # It turns to all time, since the week has no calls.
+    expect(page.locator("#cache-totals .figure").first).to_have_text("over $1.10")
+    expect(column(page, "#causes")).to_have_text(["Tools changed", "Expired", "Compacted"])
+    expect(column(page, "#causes", 5).first).to_have_text("$0.60")
+    expect(column(page, "#top-waste-golem", 4)).to_have_text(["$1.10", "unpriced"])
+    expect(page.locator("#unexamined")).to_contain_text("without cache counts")
+
+    click(page, "Expired", "#causes")
+    expect(column(page, "#dearest-misses", 2)).to_have_text(["Expired after 10 min"] * 2)
+    click(page, MARKUP, "#dearest-misses")
+    expect(page.locator("#session .bar")).to_have_count(7)
+    expect(page.locator("#session .pause")).to_have_count(1)
+    labels = ["Tools changed · $0.60", "Expired · $0.51", "Compacted · not waste"]
+    expect(page.locator("#session .label")).to_have_text(labels)
+    heights = [bar.bounding_box()["height"] for bar in page.locator("#session .bar").all()]
+    assert heights[0] / heights[4] == pytest.approx(100 / 140, abs=0.01)
+
+    click(page, labels[0])
+    for fact in "The list of tools changed", "130,000", "$0.598", "Hashes":
+        expect(page.get_by_role("dialog")).to_contain_text(fact)
+    page.set_viewport_size({"width": 390, "height": 2000})
+    page.goto(f"{gateway.url}/?view=cache&period=all")
+    expect(page.locator("#dearest-session .pin")).to_have_count(3)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
 def test_an_empty_gateway_shows_a_command_that_fills_it(gateway, open_page):

@@ -13,6 +13,7 @@ from gateway.tools.files.mapping import RowMapper
 from gateway.tools.files.reader import EventFile
 from gateway.tools.files.values import FileOptions
 from tests.harness import NOW
+from tests.harness.conversations import PRICES, conversation
 from tests.harness.gateways import run_cli
 
 FORMATS = ("csv", "jsonl", "parquet")
@@ -142,3 +143,18 @@ def test_an_export_is_written_through_a_link_and_keeps_the_mode(gateway, tmp_pat
 def test_a_negative_naive_cost_that_the_first_release_stored_loses_no_call(gateway, data):
     assert gateway.publish(*events_in(data.encode())).accepted == 1
     assert gateway.all_spend()["total_spend_usdc"] == 0.25
+
+
+@pytest.mark.parametrize("file_format", FORMATS)
+def test_diagnosed_calls_go_back_as_duplicates_and_elsewhere_waste_the_same(
+    start_gateway, file_format
+):
+    first, second = start_gateway(prices=PRICES), start_gateway(prices=PRICES)
+    first.publish(*conversation("a", ["hit", 600, "tools", "compact"], thread_id="main"))
+    data = exported(first, file_format)
+    assert list(opened(data).survey.warnings()) == []
+    assert first.publish(*events_in(data)).duplicates == 5
+    assert second.publish(*events_in(data)).accepted == 5
+    groups = second.spend(group_by="cache_miss")["groups"]
+    assert groups == first.spend(group_by="cache_miss")["groups"]
+    assert {group["key"] for group in groups} == {None, "expired", "tools_changed", "compacted"}

@@ -199,3 +199,9 @@ def test_a_thread_column_gives_the_session_and_the_id_that_0_2_0_gave(data, maps
     ((_, event),) = EventFile(io.BytesIO(data.encode()), RowMapper(maps), FileOptions()).events()
     assert (event.session_id, event.event_id) == (session, f"row:{digest}:0")
     assert event.thread_id in ("t1", "7")
+
+
+def test_a_column_named_thread_is_read_and_keeps_the_id_that_0_2_0_gave():
+    data = b"timestamp,model,input_tokens,thread\n2026-03-14T10:00:00Z,m,5,t1\n"
+    ((_, event),) = EventFile(io.BytesIO(data), RowMapper(), FileOptions()).events()
+    assert (event.thread_id, event.event_id) == ("t1", "row:85596e15cbaa9c024e1e64e8dda51e97:0")

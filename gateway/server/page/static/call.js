@@ -1,10 +1,10 @@
-// One call, in a dialog: whose it was, its tokens, how its cost was worked out, its timings and its corrections.
+// One call, in a dialog: whose it was, its tokens, why it missed the cache, how its cost was worked out, its timings and its corrections.
 
 import { go, href, one, only } from "./address.js";
 import { get, getLines } from "./api.js";
-import { FIELDS, OWNERS } from "./dimensions.js";
+import { CAUSES, FIELDS, OWNERS } from "./dimensions.js";
 import { byId, element, fill, link, named, quiet } from "./dom.js";
-import { count, dates, exactUsd, millis, moment, sentence, signedUsd } from "./format.js";
+import { count, dates, duration, exactUsd, millis, moment, sentence, signedUsd } from "./format.js";
 import { DAY } from "./periods.js";
 import { boundsOf } from "./reports.js";
 
@@ -23,7 +23,8 @@ const AMOUNTS = {
 const COUNTS = /_(tokens|searches|executions|images|characters|messages|pages|pixels|seconds)$|^request_count$|^tokens_saved/;
 const TIMINGS = { latency_ms: "Latency", time_to_first_token_ms: "First token", pipeline_ms: "Whole pipeline" };
 const ORIGIN = ["event_id", "request_id", "response_id", "source", "reported_by", "import_id", "service_tier", "region", "cache_layer"];
-const CORRECTIONS = { merge: "Merged", reprice: "Repriced", void: "Voided" };
+const CORRECTIONS = { merge: "Merged", reprice: "Repriced", void: "Voided", diagnose: "Diagnosed" };
+const EVIDENCE = { usage: "Token counts and times", hashes: "Hashes of the request's parts", provider: "The provider's own reason" };
 
 /** A call that came without an id is told from the others of its millisecond by a checksum of its fields. */
 const checksum = (call) => `~${[...JSON.stringify(call)].reduce((sum, letter) => (sum * 31 + letter.codePointAt(0)) >>> 0, 0)}`;
@@ -68,6 +69,7 @@ function sections(call) {
   return [
     quiet(dates({ dateStyle: "medium", timeStyle: "long" }).format(Date.parse(call.timestamp))),
     ...section("Failure", facts({ error_type: "Kind", error: "Message" }, named)),
+    ...section("Cache miss", call.cache_miss ? miss(call) : []),
     ...section("Who", WHOSE.map((name) => filter(name, call[FIELDS[name]]))),
     ...section("Cost", [
       ["How", COST_SOURCES[call.cost_source]],
@@ -77,9 +79,23 @@ function sections(call) {
       ["Spend", spread && exactUsd((cost ?? 0) + spread)],
       ...facts(AMOUNTS, (amount) => amount && amount !== cost && exactUsd(amount)),
     ]),
-    ...section(call.estimated ? "Tokens, estimated" : "Tokens", facts(plainly(Object.keys(call).filter((field) => COUNTS.test(field))), count)),
+    ...section(call.estimated ? "Tokens, estimated" : "Tokens", facts(plainly(Object.keys(call).filter((field) => COUNTS.test(field) && field !== "cache_missed_tokens")), count)),
     ...section("Timings", facts({ ...TIMINGS, ...layers }, millis)),
     ...section("Origin", [["Trace id", call.traceparent && named(call.traceparent.split("-")[1] ?? call.traceparent)], ...facts(plainly(ORIGIN), named)]),
+  ];
+}
+
+function miss(call) {
+  const session = call.session_id && link(href({ view: "cache", cache_miss: "", ...only({ session: call.session_id }) }), "See it among the session's calls");
+  return [
+    [sentence(call.cache_miss), CAUSES[call.cache_miss] ?? "–"],
+    ["First change", call.cache_miss_at && named(call.cache_miss_at)],
+    ["Since the call before", "cache_idle_ms" in call && duration(call.cache_idle_ms)],
+    ["Tokens lost", count(call.cache_missed_tokens)],
+    ["Waste", "cache_waste_usd" in call ? exactUsd(call.cache_waste_usd) : "Not known, since the model has no price"],
+    ["Evidence", EVIDENCE[call.cache_miss_evidence]],
+    ["The provider said", call.provider_cache_miss && named(call.provider_cache_miss)],
+    ["Session", session],
   ];
 }
 

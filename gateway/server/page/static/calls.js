@@ -5,8 +5,9 @@ import { addressOf } from "./call.js";
 import { card, csvOf, leftOut, nameOf, table } from "./card.js";
 import { element, link, named, options, quiet } from "./dom.js";
 import { ago, count, millis, moment, usd } from "./format.js";
+import { causeName, priceOf } from "./misses.js";
 
-const ORDERS = { time: "newest first", cost: "dearest first", latency: "slowest first" };
+const ORDERS = { time: "newest first", cost: "dearest first", latency: "slowest first", waste: "most wasteful first" };
 const STATUSES = { "": "All", ok: "Answered", error: "Failed", cache_hit: "Cache hits" };
 const status = element("select", { id: "status", onchange: () => go(href({ status: status.value })) }, ...options(STATUSES));
 
@@ -31,6 +32,8 @@ function callTable(calls, order) {
     { title: "Input", field: "input_tokens", kind: "number quiet wide", show: or(count) },
     { title: "Output", field: "output_tokens", kind: "number quiet wide", show: or(count) },
     { title: "Latency", field: "latency_ms", kind: `number quiet ${order ? "" : "wide"}`, sort: sort("latency"), show: or(millis) },
+    { title: "Cache miss", field: "cache_miss", kind: "quiet wide", show: or(causeName) },
+    { title: "Waste", field: "cache_miss", kind: `number ${order === "waste" ? "" : "wide"}`, sort: sort("waste"), show: (cause, call) => (cause ? priceOf(call) : "–") },
   ].filter(({ field }) => calls.some((call) => field in call));
   const last = calls.every((call) => call.status === "error")
     ? { title: "Why", kind: "prose", show: failure }

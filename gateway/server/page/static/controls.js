@@ -5,7 +5,7 @@ import { nameOf } from "./card.js";
 import { byId, element, fill, link, options } from "./dom.js";
 import { PERIODS, add, chosenPeriod, dateOf, describe, during, parse } from "./periods.js";
 
-const TABS = { overview: "Overview", calls: "Calls", failures: "Failures", quality: "Data quality", live: "Live" };
+const TABS = { overview: "Overview", cache: "Cache", calls: "Calls", failures: "Failures", quality: "Data quality", live: "Live" };
 const NO_RANGE = { from: "", to: "" };
 const period = byId("period", HTMLSelectElement), filterName = byId("filter-name", HTMLSelectElement);
 const [first, last, filterValue] = ["first-day", "last-day", "filter-value"].map((id) => byId(id, HTMLInputElement));

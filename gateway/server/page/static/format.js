@@ -20,6 +20,9 @@ export const moment = dates({ month: "short", day: "numeric", hour: "numeric", m
 /** @type {[Intl.RelativeTimeFormatUnit, number][]} */
 const UNITS = [["day", 86_400_000], ["hour", 3_600_000], ["minute", 60_000]];
 
+export const duration = (millis) =>
+  millis < 120_000 ? `${Math.round(millis / 1000)} s` : millis < 7_200_000 ? `${Math.round(millis / 60_000)} min` : `${count(Math.round(millis / 3_600_000))} h`;
+
 export function ago(millis) {
   const [unit, size] = UNITS.find(([, size]) => millis >= size) ?? [];
   return unit ? new Intl.RelativeTimeFormat("en").format(-Math.floor(millis / size), unit) : "just now";

@@ -3,6 +3,7 @@
 import { filters, go, href, one } from "./address.js";
 import { Refusal, key, pause } from "./api.js";
 import { breakdowns } from "./breakdowns.js";
+import { cache } from "./cache.js";
 import { showCall } from "./call.js";
 import { calls, dearest, failures, latestFailures } from "./calls.js";
 import { changes } from "./changes.js";
@@ -20,6 +21,7 @@ const REST_FOR_EACH_MS_OF_WORK = 10; // on a large ledger, an open page must not
 const GLANCE_MS = 150;
 const VIEWS = {
   overview: [totals, chart, changes, ...breakdowns, dearest, budgets],
+  cache,
   calls: [calls],
   failures: [failures, latestFailures],
   quality,
@@ -54,7 +56,7 @@ async function run(signal) {
 async function refresh(signal) {
   let began = performance.now();
   const reports = await openReports(signal, rest);
-  const isEmpty = chosenView() === "overview" && (await hasNothing(reports));
+  const isEmpty = ["overview", "cache"].includes(chosenView()) && (await hasNothing(reports));
   signal.throwIfAborted();
   showProblem("");
   show(isEmpty ? "empty" : "board");
@@ -134,7 +136,8 @@ function restart() {
   const view = chosenView(), nodes = VIEWS[view].map((panel) => panel.node);
   const address = href({ cursor: one("cursor") });
   if (address !== shown) for (const node of nodes) node.ariaBusy = "true";
-  if (address !== shown && (board.dataset.view !== view || view === "calls")) scrollTo(0, 0);
+  const isNewSession = view === "cache" && one("session") !== (new URLSearchParams(shown ?? "").get("session") ?? "");
+  if (address !== shown && (board.dataset.view !== view || view === "calls" || isNewSession)) scrollTo(0, 0);
   if (board.dataset.view !== view) board.replaceChildren(...nodes);
   board.dataset.view = view;
   shown = address;

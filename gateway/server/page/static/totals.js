@@ -4,7 +4,7 @@ import { href } from "./address.js";
 import { element, fill, link } from "./dom.js";
 import { compact, count, percent, share, usd } from "./format.js";
 
-const node = element("dl", { id: "totals" });
+const node = element("dl", { id: "totals", className: "tiles" });
 
 /** A plain app saves only by its provider's cache. Less than nothing is just the spread, and no news. */
 export const hasSavings = (report) => report.golem_requests > 0 || report.cost_saved_total_usdc > 0;
@@ -29,6 +29,7 @@ async function load(reports) {
   const tiles = [
     tile("Spend", (r) => r.total_spend_usdc, usd, spendNote),
     hasSavings(report) && tile("Saved", (r) => r.cost_saved_total_usdc, usd, `${share(saved, naive)} of the naive cost`, saved < 0 ? "bad" : ""),
+    report.cache_waste_usdc > 0 && tile("Cache waste", (r) => r.cache_waste_usdc, usd, link(href({ view: "cache" }), `${share(report.cache_waste_usdc, report.total_spend_usdc)} of spend: see why`)),
     tile("Requests", (r) => r.total_requests, count, requests ? `${usd(report.total_spend_usdc / requests)} each` : ""),
     tile("Tokens", (r) => r.total_input_tokens + r.total_output_tokens, compact, `${compact(report.total_output_tokens)} of them output`),
     tile("Failed", (r) => r.total_errors, count, errors ? link(href({ view: "failures" }), `${share(errors, errors + requests)} of all calls`) : ""),
