@@ -50,7 +50,10 @@ def _summary(report: CacheReport) -> list[str]:
     line = f"Cache misses wasted {waste} of {spend} ({report.waste_pct or 0:.1f}%)."
     if report.net_saving_usdc:
         line += f" The advice below would have saved {_usd(report.net_saving_usdc)}, net."
-    return [line, counts]
+    prices = (
+        "Unless a call reported its cost, these are list prices, which no subscription charges."
+    )
+    return [line, counts, prices]
 
 
 def _causes(report: CacheReport) -> list[str]:
