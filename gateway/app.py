@@ -47,7 +47,6 @@ from gateway.metrics.analytics import MAX_ACTIVE, AnalyticsMetrics
 from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
 from gateway.metrics.store import MetricStore
-from gateway.metrics.totals import add_increases
 from gateway.pipeline.addresses import AddressBook
 from gateway.pipeline.commit import Committer, Observer, Observers
 from gateway.pipeline.commit_analytics import AnalyticsCommitter, AnalyticsPreparer
@@ -199,7 +198,7 @@ async def _start_core(
     clock: Clock,
 ) -> _Core:
     ledger = await _open_ledger(stack, supervisor, config, clock)
-    metrics = MetricsCollector(clock=clock)
+    metrics = MetricsCollector(clock=clock, tag_labels=config.tags.metric_labels)
     stack.enter_context(
         supervisor.periodic("metrics", 0.2, short_switch_interval()(metrics.add_held))
     )
@@ -216,7 +215,7 @@ async def _start_core(
             lambda batch: fabric.publish(pseudonyms.readable_batch(batch)),
             *exporters,
         ],
-        of_merges=[partial(add_increases, store)],
+        of_merges=[metrics.observe_merge],
         of_corrections=[],
     )
     installations = AnalyticsMetrics(store, clock)

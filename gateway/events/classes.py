@@ -377,3 +377,13 @@ class OtherEvent(GolemEvent, kw_only=True, frozen=True):
     """Stands for an event that the gateway has no use for. It is counted as ignored, and its
     sequence number is not taken for a gap.
     """
+
+
+class GolemStopped(GolemEvent, kw_only=True, frozen=True):
+    """The runtime is ending on purpose, so its silence is no incident. Send it last.
+
+    Attributes:
+        reason: Why, such as "deploy" or "done".
+    """
+
+    reason: str | None = None

@@ -19,6 +19,7 @@ KNOWN_TYPES: tuple[EventType, ...] = (
     classes.CacheStats,
     classes.CacheInvalidation,
     classes.CompactionTriggered,
+    classes.GolemStopped,
 )
 ALL_TYPES: tuple[EventType, ...] = (*KNOWN_TYPES, classes.OtherEvent, Unreadable)
 

@@ -15,6 +15,8 @@ from gateway.pipeline.validate import Cause
 BY_TENANT = OpenLabels({"tenant": DEFAULT_TENANT}, 1000)
 BY_TENANT_AND_MODEL = OpenLabels({"tenant": DEFAULT_TENANT, "model": UNKNOWN}, 1000)
 BY_CAUSE = OpenLabels({"tenant": DEFAULT_TENANT, "model": UNKNOWN, "cause": UNKNOWN}, 2000)
+BY_GOLEM = OpenLabels({"tenant": DEFAULT_TENANT, "golem_id": UNKNOWN}, 1000)
+BY_GOLEM_AND_MODEL = OpenLabels({**BY_GOLEM.defaults, "model": UNKNOWN}, 5000)
 BY_MODEL = OpenLabels({"model": UNKNOWN}, 200)
 BY_PROVIDERS = OpenLabels({"failed_provider": UNKNOWN, "fallback_provider": UNKNOWN}, 200)
 BY_REASON = OpenLabels({"reason": UNKNOWN}, 50)
@@ -139,6 +141,60 @@ SPREAD_PCT_CONFIGURED = Metric(
 )
 BATCH_SAVINGS = _usd("bardo_batch_api_savings_usd", "What batch APIs saved, in USD.", BY_TENANT)
 DIEM_CREDITS = Metric("bardo_diem_credits_consumed", "counter", "DIEM credits used.", BY_TENANT)
+
+# Golems
+
+GOLEM_SPEND = _usd(
+    "bardo_golem_spend_usd_total", "Each Golem's cost and spread, in USD.", BY_GOLEM_AND_MODEL
+)
+GOLEM_REQUESTS = Metric(
+    "bardo_golem_requests_total",
+    "counter",
+    "Each Golem's finished calls, failures and cache hits.",
+    BY_GOLEM_AND_MODEL,
+    {"status": ("ok", "error", "cache_hit")},
+)
+GOLEM_INPUT_TOKENS = Metric(
+    "bardo_golem_input_tokens_total",
+    "counter",
+    "Each Golem's input tokens, those of the cache included.",
+    BY_GOLEM_AND_MODEL,
+    unit="{token}",
+)
+GOLEM_CACHE_READ_TOKENS = Metric(
+    "bardo_golem_cache_read_tokens_total",
+    "counter",
+    "The input tokens that each Golem read from a prompt cache.",
+    BY_GOLEM_AND_MODEL,
+    unit="{token}",
+)
+GOLEM_WASTE = _usd(
+    "bardo_golem_cache_waste_usd_total",
+    "What each Golem's prompt cache misses cost, in USD.",
+    OpenLabels({**BY_GOLEM_AND_MODEL.defaults, "cause": UNKNOWN}, 5000 * 12),
+)
+GOLEM_LAST_SEEN = Metric(
+    "bardo_golem_last_seen_timestamp_seconds",
+    "gauge",
+    "When each Golem's latest event arrived, in Unix seconds. It is kept for a day.",
+    BY_GOLEM,
+)
+GOLEM_STOPPED = Metric(
+    "bardo_golem_stopped_timestamp_seconds",
+    "gauge",
+    "Present for a Golem whose latest event was GolemStopped, or that has just lost its series.",
+    BY_GOLEM,
+)
+GOLEM_METRICS = (
+    GOLEM_SPEND,
+    GOLEM_REQUESTS,
+    GOLEM_INPUT_TOKENS,
+    GOLEM_CACHE_READ_TOKENS,
+    GOLEM_WASTE,
+    GOLEM_LAST_SEEN,
+    GOLEM_STOPPED,
+)
+"""These are kept by `Golems`, and not in the store's arrays."""
 
 # Budgets
 

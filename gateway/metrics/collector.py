@@ -2,24 +2,27 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
 
 from gateway._support.clock import Clock
 from gateway.events import GolemEvent
-from gateway.events.batch import EventBatch
+from gateway.events.batch import EventBatch, Mask
 from gateway.events.receipt import Rejection
 from gateway.metrics import catalogue as m
 from gateway.metrics.cache_sizes import CacheSizes
+from gateway.metrics.golems import Golems
 from gateway.metrics.in_flight import InFlight
 from gateway.metrics.instruments import Counter, Gauge, Histogram
 from gateway.metrics.model import Metric, Snapshot
 from gateway.metrics.ratios import Ratios
 from gateway.metrics.store import MetricStore
-from gateway.metrics.totals import FRESH_SECONDS, add_to_totals
+from gateway.metrics.totals import FRESH_SECONDS, add_increases, add_to_totals
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
+from gateway.pipeline.revision import Revision
 from gateway.pipeline.screening import faults_of
 from gateway.pipeline.times import with_times_in_millis
 
@@ -40,21 +43,30 @@ class MetricsCollector:
     Args:
         spread_pct: The markup, in percent, on the calls that are given to `record`.
         clock: Returns Unix seconds.
+        tag_labels: The tags that become labels of the series by Golem.
     """
 
-    def __init__(self, *, spread_pct: float = 0, clock: Clock = time.time) -> None:
+    def __init__(
+        self,
+        *,
+        spread_pct: float = 0,
+        clock: Clock = time.time,
+        tag_labels: Sequence[str] = ("version",),
+    ) -> None:
         self._clock = clock
         self._pricer = Pricer(spread_pct)
         self.store = MetricStore(clock)
         self._held: list[tuple[EventBatch, float]] = []
         self._held_events = 0
+        self._held_merges: deque[tuple[Revision, float]] = deque()
         self._recorded: list[GolemEvent] = []
         self._first_recorded_at = self._last_recorded_at = 0.0
         self._adding_lock = threading.Lock()  # taken before the next, which is held only briefly
         self._held_lock = threading.Lock()
         self._gauge_lock = threading.Lock()
         ratios, in_flight, sizes = Ratios(), InFlight(), CacheSizes()
-        self._gauges = (ratios, in_flight, sizes)
+        self._golems = Golems(tag_labels, self.store.birth)
+        self._gauges = (ratios, in_flight, sizes, self._golems)
         readers: dict[Metric, Callable[[float], _Reading]] = {
             m.CACHE_HIT_RATE: ratios.cache_hits.read,
             m.PREFIX_CACHE_HIT_RATE: ratios.prefix_cache_hits.read,
@@ -151,6 +163,10 @@ class MetricsCollector:
                 batches, times = zip(*run, strict=True)
                 for batch in _regrouped(batches):
                     self._add(batch, times[0])
+            while self._held_merges:
+                revision, now = self._held_merges.popleft()
+                with self._gauge_lock:
+                    self._golems.add_increases(revision, _fresh(revision.after, now), now)
             if recorded:
                 batch = with_times_in_millis(EventBatch.from_events(recorded))
                 self._add(prepare(batch, self._pricer, recorded_at).batch, recorded_at)
@@ -158,7 +174,21 @@ class MetricsCollector:
     def snapshot(self) -> Snapshot:
         """Return a reading of every metric, including the batches that were held back."""
         self.add_held()
-        return self.store.snapshot()
+        snapshot = self.store.snapshot()
+        with self._gauge_lock:
+            for metric, series in self._golems.read(snapshot.time):
+                # One that was born since the store was read is shown next time, at zero first.
+                if not series.birth or series.birth.serial <= snapshot.serial:
+                    snapshot.families.setdefault(metric, []).append(series)
+        return snapshot
+
+    def observe_merge(self, revision: Revision) -> None:
+        """Add what merged calls have gained."""
+        add_increases(self.store, revision)
+        # A scrape may hold the Golems' lock, and the commit thread must not wait for it.
+        self._held_merges.append((revision, self._clock()))
+        if len(self._held_merges) >= _MAX_HELD_BATCHES:
+            self.add_held()
 
     def value(self, name: str, **labels: str) -> float | None:
         """Read one metric.
@@ -182,7 +212,7 @@ class MetricsCollector:
     def _add(self, batch: EventBatch, now: float) -> None:
         if not len(batch):
             return
-        fresh = batch.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
+        fresh = _fresh(batch, now)
         add_to_totals(self.store, batch, fresh)
         with self._gauge_lock:
             for gauge in self._gauges:
@@ -195,6 +225,10 @@ class MetricsCollector:
         if isinstance(from_events, dict):
             return from_events | set_directly
         return set_directly or from_events
+
+
+def _fresh(batch: EventBatch, now: float) -> Mask:
+    return batch.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
 
 
 def _regrouped(batches: Iterable[EventBatch]) -> Iterator[EventBatch]:

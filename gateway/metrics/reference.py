@@ -30,6 +30,11 @@ check metrics` objects to the names that end in `_ms`, but they are public and w
   it leaves free, so a lone tenant gets 60% of the cap. Its further models are counted under `other`,
   with its own tenant label. The series of the `CacheStats` gauges are dealt out to tenants in turn.
   The caps on the analytics.v2 labels and on `scope` are not divided among tenants.
+- **The `bardo_golem_*` series go to the 1,000 Golems that matter most**, by recent spend, failures and
+  requests. The others are counted under the `golem_id` `other`, and one that comes to outweigh the
+  lightest takes its place at once. A tenant with less than an equal share loses none to another. These
+  counters also have a label for each tag in `tags.metric_labels`, `version` by default, and one Golem
+  has at most 24 combinations of model and tags. They leave out events that are over an hour old.
 - **Idle series expire** after an hour, while over half of their cap is in use. One that returns starts
   from zero, as after a restart, so take totals with `increase()` and not from bare counters.
 - **A new series is zero first**, so that `increase()` sees a tenant's first charge. OTLP sends a

@@ -9,13 +9,14 @@ import numpy as np
 
 from gateway._support.clock import Clock
 from gateway.events.batch import Numbers
-from gateway.metrics.catalogue import FOLDED, METRICS
+from gateway.metrics.catalogue import FOLDED, GOLEM_METRICS, METRICS
 from gateway.metrics.model import Birth, Metric, OpenLabels, Series, Snapshot
 from gateway.metrics.slots import IDLE_SECONDS, LabelValues, Slot, SlotTable
 
 Index = int | Numbers
 GaugeReader = Callable[[], float | Mapping[tuple[str, ...], float] | None]
 """A function that returns a gauge's value, one value for each label set, or None if absent."""
+_STORED = [metric for metric in METRICS if metric not in GOLEM_METRICS]
 
 
 class MetricStore:
@@ -35,7 +36,7 @@ class MetricStore:
         self._counts: dict[Metric, Numbers] = {}
         self._edges: dict[Metric, Numbers] = {}
         self._gauges: dict[Metric, GaugeReader] = {}
-        for metric in (metric for metric in METRICS if metric.kind != "gauge"):
+        for metric in (metric for metric in _STORED if metric.kind != "gauge"):
             if metric.open not in self._tables:
                 table = self._tables[metric.open] = SlotTable(metric.open)
                 table.add(tuple(metric.open.defaults.values()), None, self._birth())
@@ -117,7 +118,7 @@ class MetricStore:
             sums = {metric: values.copy() for metric, values in self._sums.items()}
             counts = {metric: values.copy() for metric, values in self._counts.items()}
         families = {}
-        for metric in METRICS:
+        for metric in _STORED:
             if metric.kind == "gauge":
                 series = self._gauge_series(metric)
             else:
@@ -125,6 +126,11 @@ class MetricStore:
             if series:
                 families[metric] = series
         return Snapshot(self._clock(), serial, families)
+
+    def birth(self) -> Birth:
+        """Return the birth of a series that is kept elsewhere, in order with the store's own."""
+        with self._lock:
+            return self._birth()
 
     def _slot(self, table: SlotTable, key: LabelValues, tenant: str | None) -> Slot:
         if key not in table.slots and not table.admits(tenant):

@@ -75,7 +75,7 @@ class Lagged(_message.Message):
     def __init__(self, skipped: _Optional[int] = ..., restarted: _Optional[bool] = ...) -> None: ...
 
 class GolemEvent(_message.Message):
-    __slots__ = ("event_id", "timestamp", "tenant_id", "golem_id", "tick", "sequence", "request_id", "strategy_id", "subsystem", "feature_id", "traceparent", "import_id", "user_id", "session_id", "thread_id", "tags", "inference_start", "inference_token", "inference_end", "cache_hit", "provider_fallback", "inference_error", "cache_stats", "cache_invalidation", "compaction_triggered", "other_event")
+    __slots__ = ("event_id", "timestamp", "tenant_id", "golem_id", "tick", "sequence", "request_id", "strategy_id", "subsystem", "feature_id", "traceparent", "import_id", "user_id", "session_id", "thread_id", "tags", "inference_start", "inference_token", "inference_end", "cache_hit", "provider_fallback", "inference_error", "cache_stats", "cache_invalidation", "compaction_triggered", "other_event", "golem_stopped")
     class TagsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -109,6 +109,7 @@ class GolemEvent(_message.Message):
     CACHE_INVALIDATION_FIELD_NUMBER: _ClassVar[int]
     COMPACTION_TRIGGERED_FIELD_NUMBER: _ClassVar[int]
     OTHER_EVENT_FIELD_NUMBER: _ClassVar[int]
+    GOLEM_STOPPED_FIELD_NUMBER: _ClassVar[int]
     event_id: str
     timestamp: int
     tenant_id: str
@@ -135,7 +136,8 @@ class GolemEvent(_message.Message):
     cache_invalidation: CacheInvalidation
     compaction_triggered: CompactionTriggered
     other_event: OtherEvent
-    def __init__(self, event_id: _Optional[str] = ..., timestamp: _Optional[int] = ..., tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., tick: _Optional[int] = ..., sequence: _Optional[int] = ..., request_id: _Optional[str] = ..., strategy_id: _Optional[str] = ..., subsystem: _Optional[str] = ..., feature_id: _Optional[str] = ..., traceparent: _Optional[str] = ..., import_id: _Optional[str] = ..., user_id: _Optional[str] = ..., session_id: _Optional[str] = ..., thread_id: _Optional[str] = ..., tags: _Optional[_Mapping[str, str]] = ..., inference_start: _Optional[_Union[InferenceStart, _Mapping]] = ..., inference_token: _Optional[_Union[InferenceToken, _Mapping]] = ..., inference_end: _Optional[_Union[InferenceEnd, _Mapping]] = ..., cache_hit: _Optional[_Union[CacheHit, _Mapping]] = ..., provider_fallback: _Optional[_Union[ProviderFallback, _Mapping]] = ..., inference_error: _Optional[_Union[InferenceError, _Mapping]] = ..., cache_stats: _Optional[_Union[CacheStats, _Mapping]] = ..., cache_invalidation: _Optional[_Union[CacheInvalidation, _Mapping]] = ..., compaction_triggered: _Optional[_Union[CompactionTriggered, _Mapping]] = ..., other_event: _Optional[_Union[OtherEvent, _Mapping]] = ...) -> None: ...
+    golem_stopped: GolemStopped
+    def __init__(self, event_id: _Optional[str] = ..., timestamp: _Optional[int] = ..., tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., tick: _Optional[int] = ..., sequence: _Optional[int] = ..., request_id: _Optional[str] = ..., strategy_id: _Optional[str] = ..., subsystem: _Optional[str] = ..., feature_id: _Optional[str] = ..., traceparent: _Optional[str] = ..., import_id: _Optional[str] = ..., user_id: _Optional[str] = ..., session_id: _Optional[str] = ..., thread_id: _Optional[str] = ..., tags: _Optional[_Mapping[str, str]] = ..., inference_start: _Optional[_Union[InferenceStart, _Mapping]] = ..., inference_token: _Optional[_Union[InferenceToken, _Mapping]] = ..., inference_end: _Optional[_Union[InferenceEnd, _Mapping]] = ..., cache_hit: _Optional[_Union[CacheHit, _Mapping]] = ..., provider_fallback: _Optional[_Union[ProviderFallback, _Mapping]] = ..., inference_error: _Optional[_Union[InferenceError, _Mapping]] = ..., cache_stats: _Optional[_Union[CacheStats, _Mapping]] = ..., cache_invalidation: _Optional[_Union[CacheInvalidation, _Mapping]] = ..., compaction_triggered: _Optional[_Union[CompactionTriggered, _Mapping]] = ..., other_event: _Optional[_Union[OtherEvent, _Mapping]] = ..., golem_stopped: _Optional[_Union[GolemStopped, _Mapping]] = ...) -> None: ...
 
 class InferenceStart(_message.Message):
     __slots__ = ("model", "tier", "estimated_input_tokens", "pipeline_profile")
@@ -396,6 +398,12 @@ class CompactionTriggered(_message.Message):
     tokens_after: int
     strategy: str
     def __init__(self, tokens_before: _Optional[int] = ..., tokens_after: _Optional[int] = ..., strategy: _Optional[str] = ...) -> None: ...
+
+class GolemStopped(_message.Message):
+    __slots__ = ("reason",)
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    reason: str
+    def __init__(self, reason: _Optional[str] = ...) -> None: ...
 
 class OtherEvent(_message.Message):
     __slots__ = ()
