@@ -9,6 +9,7 @@ from benchmarks import (
     isolation,
     latency,
     matching,
+    members,
     metering,
     peer,
     questions,
@@ -19,6 +20,7 @@ from benchmarks import (
     subscribers,
     table,
     tags,
+    year,
 )
 
 USUAL = {
@@ -34,11 +36,12 @@ USUAL = {
     "embedded": embedded.measure,
     "isolation": isolation.measure,
     "metering": metering.measure,
+    "members": members.measure,
     "diagnosis": diagnosis.measure,
     "hashing": hashing.measure,
     "sessions": sessions.measure,
 }
-ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure}
+ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure, "year": year.measure}
 
 parser = argparse.ArgumentParser("make bench ARGS=", description="Prints figures beside targets.")
 parser.add_argument(
