@@ -3,13 +3,14 @@
 import heapq
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gateway._support.clock import Clock
 from gateway._support.logs import fields
@@ -18,8 +19,8 @@ from gateway.events.batch import EventBatch
 from gateway.events.tag_columns import tag_values
 from gateway.events.tags import PREFIX, tag_sql
 from gateway.ledger import Ledger
-from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Scope, Sum
-from gateway.ledger.tables import EVENTS
+from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Row, Scope, Sum
+from gateway.ledger.tables import EVENTS, Columns
 from gateway.prices.names import base_model
 from gateway.reports.periods import Period, calendar_period
 
@@ -117,6 +118,23 @@ class _Meter:
         self._trim(tally)
         return total
 
+    def add_largest(
+        self, millis: int, split: Sequence[NDArray[Any]], spend: NDArray[Any], unpriced: int
+    ) -> None:
+        """Add the spend of many members, who are given by column and with the largest first."""
+        tally = self.tallies.setdefault(self.period(millis)[0], Tally())
+        tally.unpriced += unpriced
+        kept = self._room_for(len(spend))
+        names = (np.where(column[:kept].astype(bool), column[:kept], None) for column in split)
+        members = list(zip(*names, strict=True)) if split else [()] * kept
+        amounts = spend[:kept].tolist()
+        whole = dict(zip(members, amounts, strict=True))
+        if not tally.spend and len(whole) == kept:
+            tally.spend = whole
+        else:  # several rows are one member's, such as those of a model's spellings
+            for member, amount in zip(members, amounts, strict=True):
+                self.add(millis, member, amount, 0)
+
     def limit_members(self, max_members: int) -> None:
         self.max_members = max_members
         for tally in self.tallies.values():
@@ -124,12 +142,18 @@ class _Meter:
 
     def _trim(self, tally: Tally) -> None:
         if len(tally.spend) > self.max_members:
-            log.warning(
-                "a budget has too many members, and forgets the spend of the smallest",
-                extra=fields(budget=str(self.counted.selector), limit=self.max_members),
-            )
             by_spend = sorted(tally.spend.items(), key=itemgetter(1), reverse=True)
-            tally.spend = dict(by_spend[: self.max_members * 3 // 4])
+            tally.spend = dict(by_spend[: self._room_for(len(by_spend))])
+
+    def _room_for(self, members: int) -> int:
+        """Return how many of the members to keep, and warn if that is not all."""
+        if members <= self.max_members or not self.counted.member_columns:
+            return members
+        log.warning(
+            "a budget has too many members, and forgets the spend of the smallest",
+            extra=fields(budget=str(self.counted.selector), limit=self.max_members),
+        )
+        return self.max_members * 3 // 4
 
 
 class _Grouping(NamedTuple):
@@ -271,7 +295,7 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
         if column != "model"  # the ledger has many spellings of one
     }
     keys = {column: sql_of(column) for column in grouping.columns}
-    current, ahead = ledger.aggregate(
+    current, ahead = ledger.tabulate(
         [
             Aggregation(
                 EVENTS,
@@ -287,13 +311,29 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
             )
         ]
     )
-    if max(len(current), len(ahead)) > MAX_MEMBERS_IN_ALL:
+    if max(len(current["spend"]), len(ahead["spend"])) > MAX_MEMBERS_IN_ALL:
         log.warning(
             "the budgets have too many members, and forget the spend of the smallest",
             extra=fields(by=",".join(keys), limit=MAX_MEMBERS_IN_ALL),
         )
-    for row in (*current, *ahead):
-        if row["spend"] or row["unpriced"]:
-            member = tuple(row[column] or None for column in grouping.split)
-            for meter in meters.get(selected_by(grouping.selected, row), ()):
-                meter.add(row.get("time", start), member, row["spend"], row["unpriced"])
+    for columns in current, ahead:
+        for selected, rows in _groups(columns, [*grouping.selected, "time"]):
+            split = [columns[column][rows] for column in grouping.split]
+            spend, unpriced = columns["spend"][rows], int(columns["unpriced"][rows].sum())
+            for meter in meters.get(selected_by(grouping.selected, selected), ()):
+                meter.add_largest(int(selected.get("time", start)), split, spend, unpriced)
+
+
+def _groups(columns: Columns, names: Sequence[str]) -> Iterator[tuple[Row, NDArray[np.intp]]]:
+    """Yield each set of values of the named columns, with its rows that have anything to count."""
+    rows = np.flatnonzero((columns["spend"] != 0) | (columns["unpriced"] != 0))
+    names = [name for name in names if name in columns]
+    if not names:
+        yield {}, rows
+        return
+    groups: dict[tuple[object, ...], list[int]] = defaultdict(list)
+    values = zip(*(columns[name][rows].tolist() for name in names), strict=True)
+    for row, key in zip(rows.tolist(), values, strict=True):
+        groups[key].append(row)
+    for key, own in groups.items():
+        yield dict(zip(names, key, strict=True)), np.array(own)

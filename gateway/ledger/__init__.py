@@ -11,7 +11,7 @@ import pyarrow as pa
 from gateway.events.batch import Mask
 from gateway.ledger.corrections import Correction
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
-from gateway.ledger.tables import Table
+from gateway.ledger.tables import Columns, Table
 
 
 class Ledger(Protocol):
@@ -49,6 +49,9 @@ class Ledger(Protocol):
 
         That state includes every append that has finished.
         """
+
+    def tabulate(self, queries: Sequence[Aggregation]) -> list[Columns]:
+        """Return what `aggregate` does, but by column, which is far quicker for many groups."""
 
     def scan(
         self, table: Table, scope: Scope, where: str = "true", columns: Sequence[str] = ()

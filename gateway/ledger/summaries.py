@@ -34,6 +34,7 @@ _OF_GROUPS: tuple[Summable, ...] = (
     *map(Sum, "input_tokens output_tokens cache_read_tokens".split()),
     *map(Sum, "cost_nanos naive_cost_nanos cache_waste_nanos".split()),
     Sum("input_tokens", "cache_read_tokens IS NOT NULL"),
+    Count("cost_source = 'unpriced'"),
     Count(_IS_MISS),
     Count(f"{_IS_MISS} AND cache_waste_nanos IS NULL"),
 )
@@ -112,5 +113,6 @@ SUMMARIES = (
     _summary("tags", DAY, "tenant_id tags", (*_OF_GROUPS, Sum(f"greatest({_CALLS}, 1)"))),
     _summary("times", QUARTER_HOUR.millis, f"strategy_id {_KINDS}", _OF_TOTALS),
     _summary("models_by_time", QUARTER_HOUR.millis, "model provider purpose", _OF_GROUPS),
+    _summary("tenants_by_time", QUARTER_HOUR.millis, "tenant_id model", _OF_GROUPS),
 )
 """The smallest come first, and are tried first. A start makes them again if this table changed."""

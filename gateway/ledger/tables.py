@@ -1,14 +1,18 @@
 """The ledger's tables. The columns of events come from the table of fields."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gateway.events.batch import EventBatch, named, to_column
 from gateway.events.fields import TABLE
 from gateway.events.schema import ALL_TYPES
+
+Columns = dict[str, NDArray[Any]]
+"""An answer by column. Texts, and numbers that may be beyond 64 bits, are Python's own objects."""
 
 
 class Table(NamedTuple):

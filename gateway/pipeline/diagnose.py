@@ -132,17 +132,21 @@ class Diagnosis:
 
     def _oldest_to_replay(self, now: float) -> int | None:
         """Return the stamp since which the ledger has as many calls as there is room for."""
-        query = Aggregation(
-            EVENTS,
-            EVERYTHING,
-            {"calls": Count(), "last": Largest("diagnosed_at")},
-            f"diagnosed_at > {round((now - REPLAYED_SECONDS) * _MICROS):d}",
-            {"second": f"diagnosed_at - diagnosed_at % {_MICROS}"},
-            largest_first=("last",),
-            limit=self._max_entries,
-        )
-        since, total = None, 0
-        for row in self._ledger.aggregate([query])[0]:
-            if total < self._max_entries:
+        since = None
+        # A short time first, so that a busy gateway does not count all the calls of its week.
+        for seconds in (3600, 86_400, REPLAYED_SECONDS):
+            query = Aggregation(
+                EVENTS,
+                EVERYTHING,
+                {"calls": Count(), "last": Largest("diagnosed_at")},
+                f"diagnosed_at > {round((now - seconds) * _MICROS):d}",
+                {"second": f"diagnosed_at - diagnosed_at % {_MICROS}"},
+                largest_first=("last",),
+                limit=self._max_entries,
+            )
+            total = 0
+            for row in self._ledger.aggregate([query])[0]:
                 since, total = row["second"], total + row["calls"]
+                if total >= self._max_entries:
+                    return since
         return since

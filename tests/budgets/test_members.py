@@ -148,3 +148,24 @@ def test_the_bound_on_all_members_holds_when_a_reload_adds_budgets(start_gateway
 def test_a_budget_cannot_both_name_a_user_and_be_for_each():
     with pytest.raises(StartupError, match="names one user needs no `per`"):
         load_config(budgets=[budget(per="user", user="u1")])
+
+
+@pytest.mark.both_stores
+def test_a_restart_reads_back_the_largest_members_and_joins_a_models_spellings(
+    start_gateway, monkeypatch
+):
+    gateway = start_gateway(
+        budgets=[
+            budget("soft_stop", per="session"),
+            budget("soft_stop", per="user", model="gpt-4o"),
+        ]
+    )
+    gateway.publish(
+        *(InferenceEnd(tenant_id="acme", session_id=f"s{n}", cost_usd=n / 25) for n in range(30)),
+        InferenceEnd(tenant_id="acme", user_id="u", model="gpt-4o", cost_usd=0.25),
+        InferenceEnd(tenant_id="acme", user_id="u", model="gpt-4o-2024-08-06", cost_usd=0.125),
+    )
+    monkeypatch.setattr(spending, "MAX_MEMBERS", 4)
+    gateway.restart()
+    spent = [[member["spend_usd"] for member in state["members"]] for state in states(gateway)]
+    assert spent == [[1.16, 1.12, 1.08], [0.375]]

@@ -39,7 +39,16 @@ from gateway.ledger.clickhouse.rows import (
 from gateway.ledger.corrections import AlreadyEndedError, Correction, Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Listing, Row, Scope
 from gateway.ledger.sql import render, render_listing, text_or_empty
-from gateway.ledger.tables import ANALYTICS, CORRECTIONS, ENTRY, EVENTS, TABLES, Table, join_rows
+from gateway.ledger.tables import (
+    ANALYTICS,
+    CORRECTIONS,
+    ENTRY,
+    EVENTS,
+    TABLES,
+    Columns,
+    Table,
+    join_rows,
+)
 
 MAX_INSERTS_PER_SECOND = 10
 """Each insert makes a part, and the server refuses inserts once it has too many to merge."""
@@ -153,6 +162,13 @@ class ClickHouseLedger:
         for number, _, row in sorted(self._reader.rows(" UNION ALL ".join(selects), parameters)):
             results[number].append(json.loads(row))
         return [query.named(rows) for query, rows in zip(queries, results, strict=True)]
+
+    def tabulate(self, queries: Sequence[Aggregation]) -> list[Columns]:
+        """Return what `aggregate` does, but by column."""
+        return [
+            {n: np.array([row[n] for row in rows], object) for n in (*query.keys, *query.measures)}
+            for query, rows in zip(queries, self.aggregate(queries), strict=True)
+        ]
 
     def scan(
         self, table: Table, scope: Scope, where: str = "true", columns: Sequence[str] = ()

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gateway.ledger.embedded.migrations import read_state
 from gateway.ledger.embedded.segment import Segment, ends_entries, rows_of
@@ -14,7 +16,7 @@ from gateway.ledger.embedded.summary_plan import Planner
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
 from gateway.ledger.sql import render, render_listing, text_or_empty
 from gateway.ledger.summaries import DAY
-from gateway.ledger.tables import CORRECTIONS, ENTRY, EVENTS, Table
+from gateway.ledger.tables import CORRECTIONS, ENTRY, EVENTS, Columns, Table
 
 
 class Snapshot:
@@ -61,9 +63,12 @@ class Snapshot:
 
     def aggregate(self, query: Aggregation) -> list[Row]:
         """Return the rows that answer the query."""
-        sql = self._planner.sql(query, _filters(query.scope)) if query.table is EVENTS else None
-        sql = sql or render(query, self.relation(query.table), _condition(query.scope))
-        return query.named(self._cursor.execute(sql).fetchall())
+        return query.named(self._cursor.execute(self._sql(query)).fetchall())
+
+    def tabulate(self, query: Aggregation) -> Columns:
+        """Return the columns that answer the query."""
+        found = self._cursor.sql(self._sql(query)).to_arrow_table()
+        return dict(zip([*query.keys, *query.measures], map(_array, found.columns), strict=True))
 
     def stream(
         self,
@@ -78,6 +83,10 @@ class Snapshot:
         found = self._cursor.sql(f"FROM {self.relation(table)} WHERE {in_scope} AND ({where})")
         reader: pa.RecordBatchReader = found.select(*columns).to_arrow_reader(rows)
         yield from reader
+
+    def _sql(self, query: Aggregation) -> str:
+        sql = self._planner.sql(query, _filters(query.scope)) if query.table is EVENTS else None
+        return sql or render(query, self.relation(query.table), _condition(query.scope))
 
     def _recent(self, table: Table) -> str | None:
         """Return the name of the table's rows in the journal, or None if there are none."""
@@ -109,6 +118,15 @@ class Snapshot:
         if self._ended is not None:
             days = set(np.unique(self._ended["timestamp"].to_numpy() // DAY * DAY).tolist())
         return Planner(self._cursor, self._without_corrected(EVENTS.name), recent, days)
+
+
+def _array(column: pa.ChunkedArray) -> NDArray[Any]:
+    if pa.types.is_decimal(column.type):  # a sum of integers
+        try:
+            column = column.cast(pa.int64())
+        except pa.ArrowInvalid:
+            return np.array([int(total) for total in column.to_pylist()], object)
+    return np.asarray(column.to_numpy())
 
 
 def _condition(scope: Scope) -> str:

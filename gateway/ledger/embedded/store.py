@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -38,6 +39,7 @@ from gateway.ledger.tables import (
     CORRECTIONS,
     ENTRY,
     EVENTS,
+    Columns,
     Table,
     join_rows,
     without_entry,
@@ -47,6 +49,7 @@ log = logging.getLogger(__name__)
 
 SEGMENT_ROWS = 122_880  # a DuckDB row group, which is written without passing through its log
 SEGMENT_BYTES = 48 * 2**20
+_T = TypeVar("_T")
 _RECORD_OVERHEAD = 16_384  # more than a record's header and schema take
 _SCAN_ROWS = 10_000
 _NOT_INDEXED = "the ledger could not index a commit: restart the gateway, which loses nothing"
@@ -131,13 +134,11 @@ class EmbeddedLedger:
 
     def aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
         """Return the rows that answer each query, all from one state of the ledger."""
-        with suppress(StorageError):
-            return self._aggregate(queries)
-        with self._database.write_lock:
-            # Try twice more: the first try may only find that the database must be reopened.
-            with suppress(StorageError):
-                return self._aggregate(queries)
-            return self._aggregate(queries)
+        return self._read(lambda snapshot: list(map(snapshot.aggregate, queries)))
+
+    def tabulate(self, queries: Sequence[Aggregation]) -> list[Columns]:
+        """Return what `aggregate` does, but by column."""
+        return self._read(lambda snapshot: list(map(snapshot.tabulate, queries)))
 
     def scan(
         self, table: Table, scope: Scope, where: str = "true", columns: Sequence[str] = ()
@@ -295,9 +296,15 @@ class EmbeddedLedger:
         sealed.close()
         self._loader.add(following)
 
-    def _aggregate(self, queries: Sequence[Aggregation]) -> list[list[Row]]:
-        with self._snapshot() as snapshot:
-            return list(map(snapshot.aggregate, queries))
+    def _read(self, answer: Callable[[Snapshot], _T]) -> _T:
+        with suppress(StorageError), self._snapshot() as snapshot:
+            return answer(snapshot)
+        with self._database.write_lock:
+            # Try twice more: the first try may only find that the database must be reopened.
+            with suppress(StorageError), self._snapshot() as snapshot:
+                return answer(snapshot)
+            with self._snapshot() as snapshot:
+                return answer(snapshot)
 
     @contextmanager
     def _snapshot(self) -> Iterator[Snapshot]:
