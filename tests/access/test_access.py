@@ -18,7 +18,7 @@ from tests.harness.gateways import request_of, run_cli
 
 ROLES = ("ingest", "tenant", "metrics", "admin")
 WRITERS, READERS = {"ingest", "tenant", "admin"}, {"tenant", "admin"}
-PUBLIC = {"/", "/page/{name}", "/healthz", "/readyz", "/openapi.json"}
+PUBLIC = {"/", "/page/{name}", "/runbooks", "/healthz", "/readyz", "/openapi.json"}
 # Written out, and not read from the routes, so that a new one must be decided on here.
 ALLOWED = {
     "GET /metrics": {"metrics", "admin"},

@@ -69,10 +69,11 @@ def test_it_installs_and_runs_the_demo(form, version, tmp_path, monkeypatch, sta
     assert (installed / "gateway/py.typed").exists()
     assert (installed / f"bardo_gateway-{__version__}.dist-info/licenses/LICENSE").exists()
     written = {Path(line).name for line in run(program, "assets").splitlines()}
-    assert {"telemetry.proto", "alerts.yml", "overview.json"} <= written
+    assert {"telemetry.proto", "alerts.yml", "overview.json", "runbooks.md"} <= written
 
     demo = start_process(command="demo", program=[program])
     wait_for(lambda: demo.spend()["total_spend_usdc"])
     for part in re.findall(r'"(page/.*?)"', demo.http.get("/").text) or pytest.fail("no page"):
         demo.http.get(part).raise_for_status()
+    assert 'id="bardogatewaydown"' in demo.http.get("/runbooks").text
     assert demo.stop() == 0

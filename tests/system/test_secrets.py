@@ -19,6 +19,7 @@ PLANTED = """
 # Git tracks these two, but no package needs them.
 EDITED = ["deploy/gateway.toml", "deploy/clickhouse/compose.env"]
 ASSETS = ("proto", "grafana", "deploy/prometheus", "deploy/alertmanager", "deploy/clickhouse")
+ASSETS += ("deploy/systemd", "docs/runbooks.md")
 
 
 def lines(*command, cwd):

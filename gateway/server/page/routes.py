@@ -1,5 +1,6 @@
-"""The live page. Its files are public, and it asks the API for its data as any client would."""
+"""The live page and the runbooks, which are public. The page asks the API for its data."""
 
+import asyncio
 from pathlib import Path
 
 from starlette.requests import Request
@@ -7,6 +8,7 @@ from starlette.responses import Response
 
 from gateway.access import Caller, Permission
 from gateway.errors import NotFoundError
+from gateway.server.page.runbooks import runbooks_page
 from gateway.server.routes import Route
 
 _FOLDER = Path(__file__).with_name("static")
@@ -22,7 +24,7 @@ _HEADERS = {
 
 
 def routes() -> list[Route]:
-    """Return the public routes that serve the live page and its static files."""
+    """Return the public routes that serve the live page, its static files and the runbooks."""
     index = (_FOLDER / "index.html").read_bytes()
     files = {f.name: f.read_bytes() for f in _FOLDER.iterdir() if f.suffix in _MEDIA_TYPES}
 
@@ -35,8 +37,13 @@ def routes() -> list[Route]:
             raise NotFoundError("the page has no such file")
         return Response(files[name], headers=_HEADERS, media_type=_MEDIA_TYPES[Path(name).suffix])
 
+    async def runbooks(_request: Request, _caller: Caller) -> Response:
+        html = await asyncio.to_thread(runbooks_page)
+        return Response(html, headers=_HEADERS, media_type="text/html")
+
     parts = dict.fromkeys(_MEDIA_TYPES.values(), str)
     return [
         Route("GET", "/", Permission.PUBLIC, page, "The live page.", {"text/html": str}),
         Route("GET", "/page/{name}", Permission.PUBLIC, part, "A file of the live page.", parts),
+        Route("GET", "/runbooks", Permission.PUBLIC, runbooks, "The runbooks.", {"text/html": str}),
     ]
