@@ -108,7 +108,7 @@ TABLE = (
     Field("error_type", NAME, dimension="error_type", groups=False),
     Field("reason", NAME),
     Field("strategy", NAME),
-    Field("service_tier", NAME),
+    Field("service_tier", NAME, dimension="service_tier"),
     Field("user_id", ID, dimension="user", is_owner=True, is_personal=True),
     Field("session_id", ID, dimension="session", is_owner=True, is_personal=True),
     Field("import_id", NAME),

@@ -16,11 +16,11 @@ from gateway.errors import BadRequestError
 from gateway.events.fields import TABLE
 from gateway.events.tags import unpack
 from gateway.ledger import Ledger
-from gateway.ledger.query import EVERYTHING, Scope
+from gateway.ledger.query import Scope
 from gateway.ledger.tables import ALL_TABLES
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.focus import focus_csv
-from gateway.reports.scope import scope_of
+from gateway.reports.scope import scope_or_all
 
 MEDIA_TYPES = {
     "parquet": "application/vnd.apache.parquet",
@@ -31,7 +31,7 @@ MEDIA_TYPES = {
 
 _INTERNAL = {field.column for field in TABLE if not field.is_exported}
 _NAMES = [field.name for field in TABLE if field.is_stored and field.is_exported]
-_LATER_COLUMNS = _NAMES[_NAMES.index("thread_id") :]
+_LATER_COLUMNS = [*_NAMES[_NAMES.index("thread_id") :], "correction_tags"]
 """The columns since 0.2.0, which go last in every table so that earlier ones keep their places."""
 _TIMES = ("timestamp", "corrected_at")
 _USD = pa.decimal128(28, 9)
@@ -58,9 +58,7 @@ class ExportQuery(FilteredQuery, kw_only=True, frozen=True):
             raise BadRequestError("a FOCUS file holds calls, so `table` must be events")
         if self.table == "analytics" and (self.among or self.estimated is not None):
             raise BadRequestError("analytics.v2 events can be chosen only by tenant and time")
-        if self.has_range:
-            return scope_of(self, now)
-        return EVERYTHING._replace(tenant=self.tenant, among=self.among)
+        return scope_or_all(self, now)
 
 
 def export(

@@ -1,6 +1,7 @@
 """The live page, in Chromium."""
 
 import csv
+import json
 import re
 import shlex
 import tomllib
@@ -440,3 +441,29 @@ def test_it_subscribes_only_while_it_is_watched_and_says_when_the_gateway_is_gon
     wait_for(lambda: subscribers(gateway) == 1)
     gateway.stop()
     expect(other.get_by_role("alert")).to_contain_text("cannot be reached")
+
+
+def test_tags_rank_filter_and_stack_and_stay_text(gateway, open_page):
+    tags = [{"team": "search", MARKUP: "=1"}, {"team": MARKUP}, {"team": "search", "": "x"}, None]
+    gateway.publish(*(call(60, model="m", cost_usd=2**n, tags=t) for n, t in enumerate(tags)))
+    page = open_page(gateway)
+    expect(column(page, "#top-tag")).to_have_text(["(none)", "search", MARKUP])
+    page.locator("#stack").select_option("tag:team")
+    expect(page.locator("#legend")).to_contain_text("search")
+    click(page, "search", "#top-tag")
+    expect(page.locator("#chips")).to_contain_text("Tag teamsearch")
+    expect(spend(page)).to_contain_text("$5.00")
+    page.locator("#by-tag").select_option(f"tag:{MARKUP}")
+    click(page, "=1", "#top-tag")
+    expect(spend(page)).to_contain_text("$1.00")
+    expect(column(page, "#dearest")).to_have_count(1)
+    (row,) = downloaded(page, "#dearest")
+    assert json.loads(row["tags"]) == tags[0]
+    column(page, "#dearest").first.click()
+    expect(page.get_by_role("dialog")).to_contain_text(f"{MARKUP}=1")
+
+    page.goto(f"{gateway.url}/?view=quality")
+    expect(column(page, "#missing-tags", 4)).to_contain_text(["53"])
+    expect(column(page, "#tags-left-out")).to_have_text(["no name"])
+    click(page, "team", "#missing-tags")
+    expect(page.locator("#calls tbody td:last-child")).to_have_text(["$8.00"])

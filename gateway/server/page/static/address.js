@@ -6,7 +6,8 @@ import { sentence } from "./format.js";
 
 /** The groupings, each of which is a filter too. */
 export const DIMENSIONS = Object.fromEntries(Object.keys(FIELDS).map((name) => [name, sentence(name)]));
-export const FILTERS = { ...DIMENSIONS, error_type: "Error", estimated: "Estimated" };
+const FILTERS = { ...DIMENSIONS, error_type: "Error", estimated: "Estimated" };
+const TAG = "tag:";
 const PASSING = { cursor: "", call: "", call_at: "", call_tenant: "" };
 
 export const all = (name) => new URLSearchParams(location.search).getAll(name).filter(Boolean);
@@ -15,7 +16,17 @@ export const one = (name) => all(name)[0] ?? "";
 /** Returns the parameter if it is a key of `allowed`, and otherwise the first key. */
 export const among = (name, allowed) => (Object.hasOwn(allowed, one(name)) ? one(name) : Object.keys(allowed)[0]);
 
-export const filters = () => Object.fromEntries([...Object.keys(FILTERS), "without"].map((name) => [name, all(name)]));
+export const tagged = (name) => TAG + name;
+export const isTag = (name) => name.startsWith(TAG);
+export const titleOf = (name) => (isTag(name) ? `Tag ${name.slice(TAG.length)}` : FILTERS[name]);
+
+/** Returns the name of every filter, with the tags that the address has. */
+export function filterNames() {
+  const tags = [...new URLSearchParams(location.search).keys(), ...all("without")].filter(isTag);
+  return [...Object.keys(FILTERS), ...new Set(tags)];
+}
+
+export const filters = () => Object.fromEntries([...filterNames(), "without"].map((name) => [name, all(name)]));
 
 /** Returns this address with some parameters changed. The page of a list and the open call are not kept. */
 export function href(changes) {

@@ -1,6 +1,6 @@
 // One call, in a dialog: whose it was, its tokens, why it missed the cache, how its cost was worked out, its timings and its corrections.
 
-import { go, href, one, only } from "./address.js";
+import { go, href, one, only, tagged } from "./address.js";
 import { get, getLines } from "./api.js";
 import { CAUSES, FIELDS, OWNERS } from "./dimensions.js";
 import { byId, element, fill, link, named, quiet } from "./dom.js";
@@ -23,7 +23,7 @@ const AMOUNTS = {
 const COUNTS = /_(tokens|searches|executions|images|characters|messages|pages|pixels|seconds)$|^request_count$|^tokens_saved/;
 const TIMINGS = { latency_ms: "Latency", time_to_first_token_ms: "First token", pipeline_ms: "Whole pipeline" };
 const ORIGIN = ["event_id", "request_id", "response_id", "source", "reported_by", "import_id", "service_tier", "region", "cache_layer"];
-const CORRECTIONS = { merge: "Merged", reprice: "Repriced", void: "Voided", diagnose: "Diagnosed" };
+const CORRECTIONS = { merge: "Merged", reprice: "Repriced", void: "Voided", diagnose: "Diagnosed", retag: "Retagged" };
 const EVIDENCE = { usage: "Token counts and times", hashes: "Hashes of the request's parts", provider: "The provider's own reason" };
 
 /** A call that came without an id is told from the others of its millisecond by a checksum of its fields. */
@@ -71,6 +71,10 @@ function sections(call) {
     ...section("Failure", facts({ error_type: "Kind", error: "Message" }, named)),
     ...section("Cache miss", call.cache_miss ? miss(call) : []),
     ...section("Who", WHOSE.map((name) => filter(name, call[FIELDS[name]]))),
+    ...section("Tags", [
+      ...Object.entries(call.tags ?? {}).map(([name, value]) => [named(name), link(href(only({ [tagged(name)]: value })), named(value))]),
+      ["Left out", call.tags_left_out && named(call.tags_left_out)],
+    ]),
     ...section("Cost", [
       ["How", COST_SOURCES[call.cost_source]],
       ...facts({ priced_as: "Rates", unpriced_usage: "Not priced" }, named),

@@ -1,6 +1,6 @@
 // What changed: the names whose spend differs most from that of the period before.
 
-import { DIMENSIONS, href, only } from "./address.js";
+import { href, only, titleOf } from "./address.js";
 import { card, csvOf, table } from "./card.js";
 import { element, link, named, quiet } from "./dom.js";
 import { signedUsd, usd } from "./format.js";
@@ -8,6 +8,7 @@ import { describe } from "./periods.js";
 import { boundsOf } from "./reports.js";
 
 const KINDS = ["session", "user", "feature", "golem", "model"];
+const MAX_TAGS = 3;
 const ROWS = 6;
 const MAX_LOOKUPS = 10;
 const LEAST_SHARE = 0.1; // of the largest change
@@ -18,7 +19,7 @@ async function draw(reports) {
   if (!before.total_requests) return null;
   const difference = now.total_spend_usdc - before.total_spend_usdc;
   const movers = [];
-  for (const kind of KINDS) movers.push(...(await moversOf(kind, reports)));
+  for (const kind of [...KINDS, ...(await reports.tags()).slice(0, MAX_TAGS)]) movers.push(...(await moversOf(kind, reports)));
   const largest = Math.max(...movers.map((mover) => Math.abs(mover.change_usd)));
   // The first of each kind goes before the second of any, so that one cause is named from every side.
   const rows = movers
@@ -39,7 +40,7 @@ async function draw(reports) {
 }
 
 const bySize = (a, b) => Math.abs(b.change_usd) - Math.abs(a.change_usd);
-const label = (name, { kind }) => link(href(only({ [kind]: name })), element("small", { className: "kind" }, DIMENSIONS[kind]), named(name));
+const label = (name, { kind }) => link(href(only({ [kind]: name })), element("small", { className: "kind" }, titleOf(kind)), named(name));
 
 async function moversOf(kind, reports) {
   const ranges = [reports.bounds, boundsOf(reports.before)];

@@ -1,7 +1,8 @@
 // Spend over time, stacked by a grouping. A click on a bar, or a drag across several, chooses that time.
 
-import { DIMENSIONS, among, go, href, only } from "./address.js";
+import { DIMENSIONS, among, go, href, isTag, one, only } from "./address.js";
 import { card, nameOf } from "./card.js";
+import { offer } from "./controls.js";
 import { element, extent, fill, link, options } from "./dom.js";
 import { count, dates, roundUsd, usd } from "./format.js";
 import { DAY, HOUR, add, describe, during, floor, parse } from "./periods.js";
@@ -24,14 +25,17 @@ const UNITS = [
 const [scale, plot, times, legend] = ["scale", "bars", "times", "legend"].map((id) => element("div", { id }));
 const readout = element("p", { id: "readout", className: "quiet" });
 const slider = element("div", { id: "chart", role: "slider", tabIndex: 0, ariaLabel: "Spend over time", ariaValueMin: "0" }, scale, plot, times);
-const stack = element("select", { id: "stack", onchange: () => go(href({ stack: stack.value })) }, ...options(STACKS));
+export const stack = element("select", { id: "stack", onchange: () => go(href({ stack: stack.value })) }, ...options(STACKS));
 
 let bars = [], series = [];
 let chosen = null; // the bar under the pointer or the keyboard
 let anchor = null; // the bar at which a selection began
 
 async function draw(reports) {
-  const by = (stack.value = among("stack", STACKS)), range = await reports.range();
+  const by = isTag(one("stack")) ? one("stack") : among("stack", STACKS);
+  offer([by], stack);
+  stack.value = by;
+  const range = await reports.range();
   const { unit, size, label } = UNITS.find(({ upTo }) => range.end - range.start <= upTo);
   const report = await reports.ask("spend", { group_by: unit, then_by: by === "savings" ? "" : by, limit: MAX_SERIES });
   bars = emptyBars(range, unit, Math.ceil((range.end - range.start) / size / MAX_BARS));

@@ -1,6 +1,6 @@
 // The tabs, the period and the filters' chips. They show the address, and change it.
 
-import { DIMENSIONS, FILTERS, all, among, go, href, only } from "./address.js";
+import { DIMENSIONS, all, among, filterNames, go, href, only, titleOf } from "./address.js";
 import { nameOf } from "./card.js";
 import { byId, element, fill, link, options } from "./dom.js";
 import { PERIODS, add, chosenPeriod, dateOf, describe, during, parse } from "./periods.js";
@@ -21,12 +21,12 @@ export function showControls() {
   const less = (name, value) => ({ [name]: all(name).filter((other) => other !== value) });
   const chips = [
     ...(period.value === "custom" ? [chip("Time", describe({ start: parse(all("from")[0]), end: parse(all("to")[0]) }), NO_RANGE)] : []),
-    ...Object.entries(FILTERS).flatMap(([name, title]) => [
-      ...all(name).map((value) => chip(title, value, less(name, value), name)),
-      ...(all("without").includes(name) ? [chip(title, null, less("without", name), name)] : []),
+    ...filterNames().flatMap((name) => [
+      ...all(name).map((value) => chip(titleOf(name), value, less(name, value), name)),
+      ...(all("without").includes(name) ? [chip(titleOf(name), null, less("without", name), name)] : []),
     ]),
   ];
-  const nothing = Object.fromEntries([...Object.keys(FILTERS), "without", "from", "to"].map((name) => [name, ""]));
+  const nothing = Object.fromEntries([...filterNames(), "without", "from", "to"].map((name) => [name, ""]));
   fill(byId("chips"), chips.length > 1 ? [...chips, link(href(nothing), "Clear all")] : chips);
 }
 
@@ -35,6 +35,12 @@ function chip(title, value, removal, filter) {
   const ariaLabel = `Remove the filter ${title}: ${value ?? "none"}`;
   const traits = { href: href(removal), className: isIdle ? "chip idle" : "chip", ariaLabel, title: isIdle ? "It does not apply to this view" : "" };
   return element("a", traits, element("small", {}, title), nameOf(value), "×");
+}
+
+/** Adds tags to a list of groupings. None is taken away again, since it may be the chosen one. */
+export function offer(tags, select = filterName) {
+  const missing = tags.filter((tag) => ![...select.options].some(({ value }) => value === tag));
+  select.append(...missing.map((tag) => element("option", { value: tag }, titleOf(tag))));
 }
 
 export function showDays({ start, end }) {

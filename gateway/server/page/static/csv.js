@@ -6,6 +6,7 @@ const FORMULA = /^(\s*[-=+@]|[\t\r\n])/;
 
 /** Text that a spreadsheet would run as a formula gets an apostrophe, as it does in the gateway's exports. */
 function cell(value) {
+  if (value && typeof value === "object") return cell(JSON.stringify(value));
   if (typeof value !== "string") return value ?? "";
   return `"${value.replace(FORMULA, "'$1").replaceAll('"', '""')}"`;
 }

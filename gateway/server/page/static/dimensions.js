@@ -9,6 +9,7 @@ export const FIELDS = {
   golem: "golem_id",
   provider: "provider",
   purpose: "purpose",
+  service_tier: "service_tier",
   session: "session_id",
   source: "source",
   strategy: "strategy_id",

@@ -7,8 +7,8 @@ import { cache } from "./cache.js";
 import { showCall } from "./call.js";
 import { calls, dearest, failures, latestFailures } from "./calls.js";
 import { changes } from "./changes.js";
-import { chart } from "./chart.js";
-import { chosenView, showControls, showDays } from "./controls.js";
+import { chart, stack } from "./chart.js";
+import { chosenView, offer, showControls, showDays } from "./controls.js";
 import { byId } from "./dom.js";
 import { feed, updateFeed } from "./feed.js";
 import { budgets, hitRates, layers } from "./gauges.js";
@@ -63,11 +63,17 @@ async function refresh(signal) {
   if (isEmpty) return pause(MIN_REST_MS);
   showDays(await reports.range());
   const waiting = new Set(VIEWS[chosenView()].filter((panel) => !panel.isStill || panel.node.ariaBusy));
-  for (let work = 0, idleSince; !idleSince || performance.now() - idleSince < rest; began = performance.now()) {
+  for (let work = 0, idleSince, tags; !idleSince || performance.now() - idleSince < rest; began = performance.now()) {
     signal.throwIfAborted();
     const visible = [...waiting].filter(isOnScreen);
     const panel = visible.find(({ isLoadedLast }) => !isLoadedLast) ?? visible[0];
     if (!panel) {
+      if (!tags) {
+        tags = await reports.tags();
+        offer(tags);
+        offer(tags, stack);
+        work += performance.now() - began;
+      }
       idleSince ??= performance.now();
       rest = Math.max(MIN_REST_MS, Math.min(MAX_REST_MS, REST_FOR_EACH_MS_OF_WORK * work));
       await pause(GLANCE_MS);

@@ -1,9 +1,9 @@
 // How far the figures can be trusted: doubtful costs and what mends them, likely doubles, rejected events, and silent sources.
 
-import { href, only } from "./address.js";
+import { href, only, tagged } from "./address.js";
 import { card, csvOf, leftOut, nameOf, table } from "./card.js";
 import { element, link, named, quiet } from "./dom.js";
-import { ago, count, counted, usd } from "./format.js";
+import { ago, count, counted, percent, usd } from "./format.js";
 
 const MAX_MODELS = 50;
 const MAX_DOUBLES = 20;
@@ -98,6 +98,27 @@ const doubles = card("doubles", "Likely doubles", async (reports) => {
   return { note, body, csv: csvOf(rows) };
 });
 
+const missingTags = card("missing-tags", "Missing tags", async (reports) => {
+  const rows = (await reports.ask("quality")).missing_tags;
+  if (!rows.length) return null;
+  const columns = [
+    { title: "Tag", field: "name", show: (name) => link(href({ view: "calls", ...only({ [tagged(name)]: null }) }), named(name)) },
+    { title: "Calls", field: "calls", kind: "number quiet", show: count },
+    { title: "Spend", field: "spend_usdc", kind: "number", show: usd },
+    { title: "Share", field: "spend_share", kind: "number", show: percent },
+  ];
+  const mend = code(`bardo-gateway retag --without=${shellWord(tagged(rows[0].name))} --set-tag=${shellWord(`${rows[0].name}=VALUE`)}`);
+  const body = [table(columns, rows), quiet("To tag them, add the filters that choose whose they were:"), mend];
+  return { note: "most calls have them", body, csv: csvOf(rows) };
+});
+
+const tagsLeftOut = card("tags-left-out", "Tags left out", async (reports) => {
+  const report = await reports.ask("quality"), rows = report.tags_left_out;
+  if (!rows.length) return null;
+  const columns = [{ title: "Why, and which", field: "note", kind: "prose" }, latest("Latest", reports), events];
+  return { note: "the calls still count", body: [table(columns, rows), ...leftOut(report, "tags_left_out")], csv: csvOf(rows) };
+});
+
 const rejected = card("rejected", "Rejected events", async (reports) => {
   const rows = (await reports.ask("quality")).rejected;
   const columns = [{ title: "Cause", field: "cause" }, { title: "Latest reason", field: "last_reason", kind: "prose" }, latest("Latest", reports), events];
@@ -118,6 +139,8 @@ export const quality = [
   doubts("partly-priced", "Partly priced", "partly_priced", "a rate is missing", { cost_source: "partial" }, priceMend),
   doubts("estimated", "Estimated", "estimated", "the tokens are a guess", { estimated: "true" }, usageMend),
   doubles,
+  missingTags,
+  tagsLeftOut,
   rejected,
   sources,
 ];

@@ -1,6 +1,6 @@
 // Asks the gateway for reports of the range and the filters that the address has.
 
-import { filters, one } from "./address.js";
+import { filters, one, tagged } from "./address.js";
 import { get } from "./api.js";
 import { add, chosenRange, floor, parse } from "./periods.js";
 
@@ -27,6 +27,8 @@ export async function openReports(signal, maxAge) {
     ask: (name, query) => ask(name, { ...bounds, ...query }),
     totals: (range) => ask("spend", { ...(range ? boundsOf(range) : bounds), limit: 1 }),
     top: async (name, query) => (await ask("spend", { ...bounds, group_by: name, limit: TOP, ...query })).groups,
+    /** Returns the tags that the calls have, as groupings, with the most common first. */
+    tags: async () => (await ask("tags", bounds)).tag_names.map(tagged),
     ever: () => ask("spend", { ...ALL_TIME, limit: 1 }),
     /** Returns the chosen range, or for all time the days from the first request to the last. */
     async range() {
