@@ -19,7 +19,7 @@ soak: .venv/.installed-dev  ## Kill the gateway 1,000 times amid merges, voids a
 	SOAK_KILLS=$${SOAK_KILLS:-1000} $(BIN)/pytest -sx tests/soak $(ARGS)
 
 alert-days: .venv/.installed-dev  ## Play a whole day of each kind of healthy traffic through the alert rules
-	PLAY_MINUTES=1440 $(BIN)/pytest --timeout 900 tests/system/test_alert_days.py $(ARGS)
+	PLAY_MINUTES=1440 $(BIN)/pytest --timeout 900 tests/system/test_alert_days.py tests/system/test_culprits.py $(ARGS)
 
 fuzz: .fuzz/.installed  ## Fuzz each parser and the HTTP API for 40 seconds
 	PYTHONPATH=$(CURDIR)/.fuzz/tools $(BIN)/python -m tests.fuzz $(ARGS)

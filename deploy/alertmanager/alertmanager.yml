@@ -9,7 +9,7 @@ receivers:
     # slack_configs: &slack
     #   - api_url: https://hooks.slack.com/services/...
     #     send_resolved: true
-    #     text: "{{ range .Alerts }}{{ .Annotations.summary }} See {{ .Annotations.runbook }}\n{{ end }}"
+    #     text: "{{ range .Alerts }}{{ .Annotations.summary }} See {{ .Annotations.runbook_url }} {{ .Annotations.page_url }}\n{{ end }}"
 
   # Critical alerts. They go to the same place until you give them a pager.
   - name: page
@@ -23,6 +23,12 @@ route:
   group_interval: 5m
   repeat_interval: 12h
   routes:
+    # The alerts that name a culprit. All those of one kind of incident are one notification.
+    - matchers: [incident=~".+", severity="critical"]
+      receiver: page
+      group_by: [incident, job]
+      group_wait: 10s
+      repeat_interval: 1h
     - matchers: [severity="critical"]
       receiver: page
       group_wait: 10s
@@ -36,4 +42,21 @@ inhibit_rules:
     equal: [job]
   - source_matchers: [alertname="BardoGatewayLedgerFailing"]
     target_matchers: [alertname=~"BardoGateway(NoEvents|Overloaded)"]
+    equal: [job]
+  # An alert that names who broke the cache stands for those that only say that it broke.
+  - source_matchers: [alertname="BardoCacheWasteHigh"]
+    target_matchers: [alertname="BardoPrefixCacheHitRateDropped"]
+    equal: [job]
+  - source_matchers: [incident="cache"]
+    target_matchers: [alertname="BardoPrefixCacheHitRateLow"]
+    equal: [job]
+  # A loop drags the fleet's hit rates down with it.
+  - source_matchers: [alertname="BardoSpendRateHigh"]
+    target_matchers: [alertname=~"Bardo(Prefix)?CacheHitRateLow"]
+    equal: [job]
+  - source_matchers: [alertname="BardoGolemSilent", severity="critical"]
+    target_matchers: [alertname="BardoGatewayNoEvents"]
+    equal: [job]
+  - source_matchers: [alertname="BardoErrorRateHigh"]
+    target_matchers: [alertname="BardoFallbackRateHigh"]
     equal: [job]

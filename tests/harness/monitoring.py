@@ -3,7 +3,9 @@
 import json
 import re
 import subprocess
+import threading
 from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 
@@ -34,8 +36,19 @@ def shortened(text):
     return re.sub(r"(?<![\w.])\d+h\b", "60s", text)
 
 
-def copy_config(source, folder, replacements):
-    text = shortened((ROOT / source).read_text())
+def faster(text, seconds_a_minute=2):
+    """Return the file with every duration shortened in the same proportion."""
+    minutes = {"s": 1 / 60, "m": 1, "h": 60, "d": 1440}
+
+    def shorten(found):
+        return f"{round(int(found[1]) * minutes[found[2]] * seconds_a_minute * 1000)}ms"
+
+    text = re.sub(r"(?<![\w.])(?<!now-)(\d+)([smhd])\b", shorten, text)
+    return re.sub(r"scrape_interval: \w+", "scrape_interval: 1s", text)
+
+
+def copy_config(source, folder, replacements, shorten=shortened):
+    text = shorten((ROOT / source).read_text())
     for old, new in replacements.items():
         assert old in text
         text = text.replace(old, new)
@@ -77,15 +90,15 @@ class Prometheus:
 
 
 @contextmanager
-def prometheus(folder, gateway_address, alertmanager_address=None):
+def prometheus(folder, gateway_address, alertmanager_address=None, shorten=shortened):
     """Run a Prometheus that scrapes the gateway every second."""
     (folder := folder / "prometheus").mkdir()
     targets = {
         "gateway:4318": gateway_address,
         "alertmanager:9093": alertmanager_address or f"127.0.0.1:{free_port()}",
     }
-    config = copy_config("deploy/prometheus/prometheus.yml", folder, targets)
-    copy_config("deploy/prometheus/alerts.yml", folder, {})
+    config = copy_config("deploy/prometheus/prometheus.yml", folder, targets, shorten)
+    copy_config("deploy/prometheus/alerts.yml", folder, {}, shorten)
     flags = [
         f"--config.file={config}",
         f"--storage.tsdb.path={folder}",
@@ -96,10 +109,37 @@ def prometheus(folder, gateway_address, alertmanager_address=None):
 
 
 @contextmanager
-def alertmanager(folder, webhook_url):
+def alertmanager(folder, webhook_url, shorten=shortened):
     (folder := folder / "alertmanager").mkdir()
     webhook = {"http://127.0.0.1:9/replace-me": webhook_url}
-    config = copy_config("deploy/alertmanager/alertmanager.yml", folder, webhook)
+    config = copy_config("deploy/alertmanager/alertmanager.yml", folder, webhook, shorten)
     flags = [f"--config.file={config}", f"--storage.path={folder}", "--cluster.listen-address="]
     with _serving([tool("prometheus-alertmanager", INSTALL), *flags], folder) as address:
         yield address
+
+
+class Webhook(ThreadingHTTPServer):
+    def __init__(self):
+        notifications = self.notifications = []
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                notifications.append(
+                    json.loads(self.rfile.read(int(self.headers["content-length"])))
+                )
+                self.send_response(200)
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        super().__init__(("127.0.0.1", 0), Handler)
+        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
+
+    def alerts(self, status):
+        return {
+            alert["labels"]["alertname"]: (sent["receiver"], alert["annotations"]["summary"])
+            for sent in list(self.notifications)
+            for alert in sent["alerts"]
+            if alert["status"] == status
+        }

@@ -5,94 +5,16 @@ plays every incident, rather than one.
 """
 
 import os
-import random
 import re
-from collections import defaultdict
 
 import pytest
 
-from gateway.tools.demo.fleet import Fleet
-from gateway.tools.demo.rhythm import requests_a_second
 from gateway.tools.demo.scenarios import SCENARIOS, SETTINGS, Conditions
-from tests.harness.monitoring import run_promtool
+from tests.harness.scrapes import Recording
 
 MINUTES = int(os.environ.get("PLAY_MINUTES", "25"))
-SCRAPER = {"X-Prometheus-Scrape-Timeout-Seconds": "10"}
-ALL_INCIDENTS = [name for name in SCENARIOS if name != "healthy"]
+ALL_INCIDENTS = [name for name, s in SCENARIOS.items() if name != "healthy" and not s.incident]
 INCIDENTS = ALL_INCIDENTS if "PLAY_MINUTES" in os.environ else ["cache-collapse"]
-
-
-class Recording:
-    """A gateway with the demo's budgets, its senders, and a scrape for each minute that passes."""
-
-    def __init__(self, gateway, folder):
-        self.gateway = gateway
-        self.minutes = 0
-        self._folder = folder
-        self._fleet = Fleet(seed=7)
-        self._random = random.Random(7)
-        self._series = defaultdict(dict)
-        self.next_minute()
-
-    def next_minute(self):
-        text = self.gateway.http.get("/metrics", headers=SCRAPER).raise_for_status().text
-        for line in ["up 1", *text.splitlines()]:
-            if not line.startswith("#"):
-                name, _, value = line.rpartition(" ")
-                self._series[name][self.minutes] = value
-        self.minutes += 1
-        self.gateway.clock.now += 60
-
-    def usual_requests(self):
-        return round(60 * requests_a_second(self.gateway.clock.now))
-
-    def golems(self, requests, conditions):
-        self.gateway.publish(*self._fleet.step(self.gateway.clock.now, requests, conditions))
-
-    def plain_app(self, cached_tokens):
-        """Export over OTLP one call of 4,000 input tokens for each count of cached ones."""
-        spans = [self._span(cached) for cached in cached_tokens]
-        body = {"resourceSpans": [{"scopeSpans": [{"spans": spans}]}]}
-        self.gateway.http.post("/v1/traces", json=body).raise_for_status()
-
-    def _span(self, cached):
-        attributes = {
-            "gen_ai.operation.name": {"stringValue": "chat"},
-            "gen_ai.provider.name": {"stringValue": "openai"},
-            "gen_ai.request.model": {"stringValue": "gpt-4o"},
-            "gen_ai.usage.input_tokens": {"intValue": 4000},
-            "gen_ai.usage.output_tokens": {"intValue": self._random.randrange(20, 900)},
-            "gen_ai.usage.cache_read.input_tokens": {"intValue": cached},
-        }
-        end = int(self.gateway.clock.now) * 10**9
-        return {
-            "traceId": self._random.randbytes(16).hex(),
-            "spanId": self._random.randbytes(8).hex(),
-            "name": "chat gpt-4o",
-            "startTimeUnixNano": end - 2 * 10**9,
-            "endTimeUnixNano": end,
-            "attributes": [{"key": key, "value": value} for key, value in attributes.items()],
-        }
-
-    def assert_fired(self, alerts, severity=".+"):
-        """Require that just these alerts of the severity fired, at any time in the recording."""
-        series = []
-        for name, values in self._series.items():
-            metric, _, labels = name.removesuffix("}").partition("{")
-            series.append(
-                {
-                    "series": f'{metric}{{job="bardo-gateway",instance="a",{labels}}}',
-                    "values": " ".join(values.get(n, "stale") for n in range(self.minutes)),
-                }
-            )
-        firing = f'ALERTS{{alertstate="firing",severity=~"{severity}"}}'
-        check = {
-            "expr": f"group by (alertname) (count_over_time({firing}[2d]))",
-            "eval_time": f"{self.minutes - 1}m",
-            "exp_samples": [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in alerts],
-        }
-        situation = {"interval": "1m", "input_series": series, "promql_expr_test": [check]}
-        run_promtool(self._folder, [situation])
 
 
 @pytest.fixture

@@ -1,10 +1,7 @@
 """Gateway, Prometheus and Alertmanager as processes, from the shipped files with time sped up."""
 
-import json
 import subprocess
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 
 import httpx
@@ -15,36 +12,9 @@ from gateway.metrics.ratios import WINDOW_SECONDS
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.scenarios import SCENARIOS
 from tests.harness import ROOT, tool, wait_for
-from tests.harness.monitoring import INSTALL, alertmanager, prometheus
+from tests.harness.monitoring import INSTALL, Webhook, alertmanager, prometheus
 
 HIT_RATE_ALERTS = {"BardoCacheHitRateLow", "BardoPrefixCacheHitRateLow"}
-
-
-class Webhook(ThreadingHTTPServer):
-    def __init__(self):
-        notifications = self.notifications = []
-
-        class Handler(BaseHTTPRequestHandler):
-            def do_POST(self):
-                notifications.append(
-                    json.loads(self.rfile.read(int(self.headers["content-length"])))
-                )
-                self.send_response(200)
-                self.end_headers()
-
-            def log_message(self, *_):
-                pass
-
-        super().__init__(("127.0.0.1", 0), Handler)
-        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
-
-    def alerts(self, status):
-        return {
-            alert["labels"]["alertname"]: (sent["receiver"], alert["annotations"]["summary"])
-            for sent in list(self.notifications)
-            for alert in sent["alerts"]
-            if alert["status"] == status
-        }
 
 
 @pytest.fixture
@@ -125,7 +95,7 @@ def test_each_scenario_fires_the_alerts_that_it_names_and_no_others(
     gateway = start_gateway(spread_pct=20)
     monitor = cleanup.enter_context(prometheus(tmp_path, gateway.http_address))
     fleet = Fleet(seed=7)
-    for scenario in SCENARIOS.values():
+    for scenario in (s for s in SCENARIOS.values() if not s.incident):
         named = {word.strip(",") for word in scenario.expect.split() if word.startswith("Bardo")}
         clock.now += WINDOW_SECONDS
 
@@ -133,7 +103,7 @@ def test_each_scenario_fires_the_alerts_that_it_names_and_no_others(
             clock.now += 1
             gateway.publish(*fleet.step(clock.now, 20, scenario.conditions))
             # The bursts of this test, unlike a real fleet's steady pace, look like a spike.
-            found = monitor.query('ALERTS{alertname!="BardoCacheInvalidationSpike"}')
+            found = monitor.query('ALERTS{alertname!="BardoCacheInvalidationSpike",incident=""}')
             states = {
                 (series["metric"]["alertname"], series["metric"]["alertstate"]) for series in found
             }

@@ -3,7 +3,23 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-ScenarioName = Literal["healthy", "cache-collapse", "slow-layer", "provider-outage"]
+from gateway.tools.demo.incidents import Incident
+
+ScenarioName = Literal[
+    "healthy",
+    "cache-collapse",
+    "slow-layer",
+    "provider-outage",
+    "golem-cache",
+    "tenant-cache",
+    "model-cache",
+    "bad-release",
+    "loop",
+    "tenant-errors",
+    "fleet-errors",
+    "golem-silent",
+    "tenant-silent",
+]
 
 SETTINGS = {
     "spread_pct": 20,
@@ -34,8 +50,16 @@ class Scenario(NamedTuple):
 
     conditions: Conditions
     expect: str
+    incident: Incident | None = None
+    """If there is one, forty steady Golems play it in place of the usual few."""
 
 
+def _on_call(alert: str, culprit: str, incident: Incident) -> Scenario:
+    wait = f"{incident.calm_minutes} healthy minutes"
+    return Scenario(Conditions(), f"After {wait}, {alert} names {culprit} within 15.", incident)
+
+
+_WASTE, _ERRORS, _SILENT = "BardoCacheWasteHigh", "BardoErrorRateHigh", "BardoGolemSilent"
 SCENARIOS: dict[ScenarioName, Scenario] = {
     "healthy": Scenario(Conditions(), "No alert should fire."),
     "cache-collapse": Scenario(
@@ -50,5 +74,18 @@ SCENARIOS: dict[ScenarioName, Scenario] = {
     "provider-outage": Scenario(
         Conditions(failing_provider="anthropic", error_share=0.08),
         "BardoFallbackRateHigh fires in 5 to 10 minutes.",
+    ),
+    "golem-cache": _on_call(_WASTE, "golem-07", Incident(lambda g: g.number == 7, "clock")),
+    "tenant-cache": _on_call(_WASTE, "globex", Incident(lambda g: g.tenant == "globex", "clock")),
+    "model-cache": _on_call(_WASTE, "gpt-5", Incident(lambda g: g.model == "gpt-5", "clock")),
+    "bad-release": _on_call(_WASTE, "1.5.0", Incident(lambda g: g.number < 32, "release")),
+    "loop": _on_call("BardoSpendRateHigh", "golem-12", Incident(lambda g: g.number == 12, "loop")),
+    "tenant-errors": _on_call(_ERRORS, "hooli", Incident(lambda g: g.tenant == "hooli", "errors")),
+    "fleet-errors": _on_call(_ERRORS, "the whole fleet", Incident(lambda _: True, "errors")),
+    "golem-silent": _on_call(
+        _SILENT, "golem-23", Incident(lambda g: g.number == 23, "silence", 25)
+    ),
+    "tenant-silent": _on_call(
+        _SILENT, "initech", Incident(lambda g: g.tenant == "initech", "silence", 25)
     ),
 }

@@ -32,7 +32,7 @@ async def simulated_runtimes(
     stop = threading.Event()
     with GrpcClient(grpc) as remote:
         traffic = asyncio.create_task(
-            asyncio.to_thread(publish_traffic, remote, scenario.conditions, stop, with_history)
+            asyncio.to_thread(publish_traffic, remote, scenario, stop, with_history)
         )
         try:
             yield
@@ -50,4 +50,4 @@ def simulate_until_stopped(target: str, scenario: Scenario) -> None:
     with GrpcClient(target) as remote:
         remote.publish([])  # fails now if there is no gateway
         print(f"Simulated runtimes are publishing to {target}. {scenario.expect}", flush=True)
-        publish_traffic(remote, scenario.conditions, stop)
+        publish_traffic(remote, scenario, stop)

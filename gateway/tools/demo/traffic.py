@@ -11,9 +11,10 @@ from gateway.errors import GatewayError
 from gateway.events.protobuf import to_message
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.history import past_calls
+from gateway.tools.demo.incidents import SteadyFleet
 from gateway.tools.demo.installations import agent_loop
 from gateway.tools.demo.rhythm import requests_a_second
-from gateway.tools.demo.scenarios import Conditions
+from gateway.tools.demo.scenarios import Conditions, Scenario
 from gateway.tools.grpc_client import GrpcClient
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ _BUSY_REQUESTS_PER_STEP = 5
 
 
 def publish_traffic(
-    remote: GrpcClient, conditions: Conditions, stop: threading.Event, with_history: bool = False
+    remote: GrpcClient, scenario: Scenario, stop: threading.Event, with_history: bool = False
 ) -> None:
     """Publish simulated events until `stop` is set.
 
@@ -31,14 +32,15 @@ def publish_traffic(
     incident is always busy, because its alerts need many requests.
     """
     fleet, rng = Fleet(), random.Random()  # noqa: S311
-    history = past_calls(time.time()) if with_history else iter(())
+    conditions, steady = scenario.conditions, scenario.incident and SteadyFleet(scenario.incident)
+    history = past_calls(time.time()) if with_history and not steady else iter(())
     is_busy = not with_history or conditions != Conditions()
     while not stop.wait(_STEP_SECONDS):
         if is_busy:
             requests = _BUSY_REQUESTS_PER_STEP
         else:
             requests = 1 if rng.random() < requests_a_second(time.time()) * _STEP_SECONDS else 0
-        due = fleet.step(time.time(), requests, conditions)
+        due = steady.step(time.time()) if steady else fleet.step(time.time(), requests, conditions)
         try:
             remote.publish([to_message(event) for event in due], patience_seconds=2)
             loop = [json.dumps(event) for event in agent_loop(rng, time.time())]
