@@ -19,6 +19,7 @@ from gateway.ledger.query import EVERYTHING
 from gateway.ledger.tables import EVENTS, event_batch
 from gateway.pipeline.diagnose import Diagnosis
 from gateway.pipeline.matching import likeness, rules, window
+from gateway.pipeline.matching.index import Timelines
 from gateway.pipeline.matching.merger import CallMerger
 from gateway.pipeline.matching.span_tree import SpanTree
 from gateway.pipeline.price import Pricer
@@ -259,6 +260,13 @@ def test_a_call_takes_no_more_comparisons_after_a_long_run_of_look_alikes(
 ):
     compared, real, counts = itertools.count(), rules.time_distance, []
     monkeypatch.setattr(rules, "time_distance", lambda a, b: (next(compared), real(a, b))[1])
+    fetched = []  # an observation that is fetched and then passed over is work too
+
+    def counting(search):
+        return lambda *given: (found := search(*given), fetched.append(len(found)))[0]
+
+    for name in "around", "between":
+        monkeypatch.setattr(Timelines, name, counting(getattr(Timelines, name)))
     services = "xy" if shape == "two services" else "xx"
     for second in range(0, 30_000, 3000):
         times = [(at - 1000, at) for at in range(second, second + 3000, 50)]
@@ -274,7 +282,7 @@ def test_a_call_takes_no_more_comparisons_after_a_long_run_of_look_alikes(
         ]
         send(gateway, *inners)
         send(gateway, *outers)
-        counts.append(next(compared))
+        counts.append(next(compared) + sum(fetched))
     assert totals(gateway)[0] == (1200 if shape == "two services" else 600)
     assert counts[-1] - counts[-2] == counts[2] - counts[1]
 

@@ -158,6 +158,7 @@ def test_a_load_of_five_times_the_queue_is_refused_retryably_with_flat_memory(st
                 0 if call.exception() else pb.PublishResponse.FromString(call.result()).accepted
             )
         memory.append(gateway.memory_mb())
+        assert len(memory) < 4 or "UNAVAILABLE" in codes
     assert set(codes) == {"OK", "UNAVAILABLE"}
     assert gateway.all_spend()["total_requests"] == accepted
     assert max(memory[16:]) < max(memory[:16]) + 120
