@@ -4,7 +4,7 @@ import heapq
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -118,18 +118,19 @@ class _Meter:
         self._trim(tally)
         return total
 
-    def add_largest(
+    def add_many(
         self, millis: int, split: Sequence[NDArray[Any]], spend: NDArray[Any], unpriced: int
     ) -> None:
-        """Add the spend of many members, who are given by column and with the largest first."""
+        """Add the spend of many members, who are given by column, or of as many as fit."""
         tally = self.tallies.setdefault(self.period(millis)[0], Tally())
         tally.unpriced += unpriced
-        kept = self._room_for(len(spend))
-        names = (np.where(column[:kept].astype(bool), column[:kept], None) for column in split)
-        members = list(zip(*names, strict=True)) if split else [()] * kept
-        amounts = spend[:kept].tolist()
+        room = self._room_for(len(spend))
+        kept = slice(None) if room == len(spend) else np.argpartition(-spend, room)[:room]
+        names = ([name or None for name in column[kept].tolist()] for column in split)
+        members = list(zip(*names, strict=True)) if split else [()] * room
+        amounts = spend[kept].tolist()
         whole = dict(zip(members, amounts, strict=True))
-        if not tally.spend and len(whole) == kept:
+        if not tally.spend and len(whole) == room:
             tally.spend = whole
         else:  # several rows are one member's, such as those of a model's spellings
             for member, amount in zip(members, amounts, strict=True):
@@ -295,23 +296,23 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
         if column != "model"  # the ledger has many spellings of one
     }
     keys = {column: sql_of(column) for column in grouping.columns}
-    current, ahead = ledger.tabulate(
-        [
-            Aggregation(
-                EVENTS,
-                Scope(first, last, None, among),
-                _MEASURES,
-                keys={**keys, **by_time},
-                largest_first=("spend",),
-                limit=MAX_MEMBERS_IN_ALL + 1,
-            )
-            for first, last, by_time in (
-                (start, end, {}),
-                (end, end + _AHEAD_MILLIS, {"time": QUARTER_HOUR}),
-            )
-        ]
-    )
+    queries = [
+        Aggregation(
+            EVENTS,
+            Scope(first, last, None, among),
+            _MEASURES,
+            keys={**keys, **by_time},
+            largest_first=("spend",),
+            limit=MAX_MEMBERS_IN_ALL + 1,
+        )
+        for first, last, by_time in (
+            (start, end, {}),
+            (end, end + _AHEAD_MILLIS, {"time": QUARTER_HOUR}),
+        )
+    ]
+    current, ahead = ledger.tabulate([replace(query, is_ordered=False) for query in queries])
     if max(len(current["spend"]), len(ahead["spend"])) > MAX_MEMBERS_IN_ALL:
+        current, ahead = ledger.tabulate(queries)
         log.warning(
             "the budgets have too many members, and forget the spend of the smallest",
             extra=fields(by=",".join(keys), limit=MAX_MEMBERS_IN_ALL),
@@ -321,7 +322,7 @@ def _read(ledger: Ledger, grouping: _Grouping, meters: _Meters, start: int, end:
             split = [columns[column][rows] for column in grouping.split]
             spend, unpriced = columns["spend"][rows], int(columns["unpriced"][rows].sum())
             for meter in meters.get(selected_by(grouping.selected, selected), ()):
-                meter.add_largest(int(selected.get("time", start)), split, spend, unpriced)
+                meter.add_many(int(selected.get("time", start)), split, spend, unpriced)
 
 
 def _groups(columns: Columns, names: Sequence[str]) -> Iterator[tuple[Row, NDArray[np.intp]]]:

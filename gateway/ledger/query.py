@@ -117,6 +117,8 @@ class Aggregation:
     limit: int | None = None
     """It cuts the answer without a sign, so the caller must find out whether it did."""
     tops: tuple[Top, ...] = ()
+    is_ordered: bool = True
+    """Without an order, many groups come sooner, and `limit` keeps any of them."""
 
     def named(self, rows: Iterable[Sequence[object]]) -> list[Row]:
         """Return the result's rows as dictionaries, by the names of the keys and measures."""

@@ -44,7 +44,9 @@ def render(query: Aggregation, relation: str, in_scope: str, summand: str = "{}"
             sql += f" QUALIFY {rank} <= {top.most:d}"
         elif top:
             limit = top.most if limit is None else min(limit, top.most)
-        return f"{sql} {order}" + ("" if limit is None else f" LIMIT {limit:d}")
+        if top or query.is_ordered:
+            sql += f" {order}"
+        return sql + ("" if limit is None else f" LIMIT {limit:d}")
 
     own_top, in_tops = None, ""
     for top in query.tops:

@@ -320,7 +320,7 @@ def _condition(table: Table, scope: Scope, prefix: str = "") -> tuple[str, Param
     condition = (
         f"{_ROWS_OF[table.name]} AND timestamp >= {scope.start:d} AND timestamp < {scope.end:d}"
     )
-    parameters: Parameters = {}
+    parameters: dict[str, object] = {}
     for number, (column, values) in enumerate(scope.required.items()):
         name = f"{prefix}{column if column.isidentifier() else f'tag{number}'}"
         condition += f" AND {text_or_empty(column, values)} IN {{{name}:Array(String)}}"

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import duckdb
 import pyarrow as pa
 
-from gateway.ledger.query import Count, Distinct, Largest, Measure, TimeBucket
+from gateway.ledger.query import Count, Largest, Measure, Sum, TimeBucket
 from gateway.ledger.sql import render_key
 from gateway.ledger.summaries import DAY, SUMMARIES, Summary
 from gateway.ledger.tables import EVENTS
@@ -95,6 +95,8 @@ class Draft:
             starts = [start for start, most, *cells in found if cells[bit] <= most]
             if not starts:
                 continue
+            if set(waiting_days(cursor)).isdisjoint(days):
+                return  # they have all changed, so nothing of this will be stored
             with suppress(duckdb.ConversionException):  # a sum too large for its column
                 cells = cursor.sql(_cells(summary, _on_days(starts))).to_arrow_table()
                 self._cells[summary.name] = cells
@@ -117,8 +119,10 @@ class Draft:
 
 def value_of(measure: Measure) -> str:
     """Return the SQL for what one row brings to a measure."""
-    if isinstance(measure, Largest | Distinct):
+    if isinstance(measure, Largest):
         return measure.column
+    if not isinstance(measure, Sum | Count):
+        raise TypeError(f"{measure} cannot be put together from parts")
     value = "1" if isinstance(measure, Count) else measure.expression
     return f"CASE WHEN {measure.where} THEN {value} END" if measure.where else value
 

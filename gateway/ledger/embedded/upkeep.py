@@ -89,7 +89,9 @@ class Upkeep:
                 break
             chosen.append(day)
         with self._database.reading() as cursor:
-            self._summarising = cursor
+            with self._changed:
+                self._stop_if_closing()
+                self._summarising = cursor
             try:
                 draft = summary_tables.Draft(cursor, chosen)
             finally:
@@ -143,7 +145,7 @@ class Upkeep:
                 if self._database.changes != loads:
                     now = time.monotonic()
                     self._resume_at = now + _PAUSE_WHILE_LOADING * (now - began)
-        except (duckdb.Error, OSError) as error:
+        except (duckdb.Error, OSError, _ClosingError) as error:
             if not self._closing:
                 log.warning("cannot summarise, so reports may be slow", extra=fields(error=error))
             self._resume_at = time.monotonic() + _RETRY_SECONDS
