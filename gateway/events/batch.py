@@ -241,11 +241,12 @@ class EventBatch:
 
 def packed_tags(rows: Sequence[object]) -> dict[str, Column]:
     """Return the columns `tags` and `tags_left_out`, given each event's tags as they were sent."""
-    known: dict[tuple[tuple[str, str], ...], Packed] = {}
+    known: dict[str, Packed] = {}
     packed = []
-    for tags in map(as_tags, rows):
-        if (key := tuple(tags.items())) not in known:
-            known[key] = pack(tags)
+    for tags in rows:
+        key = repr(tags if tags is None or type(tags) is dict else as_tags(tags))
+        if key not in known:
+            known[key] = pack(as_tags(tags))
         packed.append(known[key])
     texts, notes = (pa.array(column, pa.string()) for column in zip(*packed, strict=True))
     return {"tags": texts, "tags_left_out": notes}

@@ -39,12 +39,14 @@ def as_tags(given: object) -> dict[str, str]:
 
     What is not a map becomes a tag without a name, which `pack` leaves out with a note.
     """
-    if not isinstance(given, Mapping):
+    if not isinstance(given, dict | Mapping):  # the first is much quicker to tell
         return {} if given is None or (isinstance(given, Sized) and not len(given)) else {"": "?"}
     return {_as_text(name): _as_text(value) for name, value in given.items() if value is not None}
 
 
 def _as_text(value: object) -> str:
+    if type(value) is str and value.isascii():
+        return value
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, bool | dict | list | tuple):
@@ -53,7 +55,7 @@ def _as_text(value: object) -> str:
         except (TypeError, ValueError, RecursionError):
             pass
     text = str.__str__(value) if isinstance(value, str) else str(value)
-    return text if text.isascii() else text.encode(errors="replace").decode()
+    return text.encode(errors="replace").decode()
 
 
 def flaw(name: str, value: str) -> str | None:

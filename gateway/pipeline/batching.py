@@ -20,6 +20,8 @@ class BatchSettings:
 
     max_weight: int = 4096
     """The most in a group, as events in protobuf. More gains nothing, and makes the first wait."""
+    max_bytes: int = 512 * 1024
+    """A larger request is prepared ahead of its commit, since even a few events can be much work."""
     gather_seconds: float = 0.004
     """The length of the pause."""
     gather_from_requests: int = 3
@@ -58,11 +60,12 @@ class Batcher(Generic[_Request]):
         return bool(self._waiting)
 
     def part_size(self, submission: Submission) -> int | None:
-        """Return the number of events in each part of a submission, or None if it stays whole."""
+        """Return the most events in each part of a large submission, or None for a small one."""
         if submission.caller.sender is None:  # Without keys there are no turns to take.
             return None
         size = self._settings.max_weight // submission.format.weight
-        return size if len(submission) > size else None
+        is_large = len(submission) > size or submission.size_bytes > self._settings.max_bytes
+        return size if is_large else None
 
     def add(self, requests: Iterable[_Request]) -> None:
         """Put each request behind the others of its sender."""

@@ -23,10 +23,10 @@ class Request(NamedTuple):
     group_key: object
 
 
-def request(name, events=1, *, keyed=True, group_key="events", format=PROTOBUF):
+def request(name, events=1, *, keyed=True, group_key="events", format=PROTOBUF, size_bytes=0):
     """A request whose sender is the first letter of its name."""
     caller = Sender(name[0] if keyed else None)
-    submission = Submission(range(events), Source.GRPC, 0, caller, format=format)
+    submission = Submission(range(events), Source.GRPC, size_bytes, caller, format=format)
     return Request(name, submission, group_key)
 
 
@@ -77,6 +77,7 @@ def test_requests_share_a_commit_only_under_one_key():
     [
         (request("a", 16), None),
         (request("a", 17), 16),
+        (request("a", 1, size_bytes=2**20), 16),
         (request("a", 3, format=COLUMNS), 2),
         (request("a", 1000, keyed=False), None),
     ],
