@@ -364,6 +364,7 @@ def _endpoints(
         forwarder.offer if forwarder else None,
         core.span_tree,
         core.metrics.store,
+        core.monitor.rejections,
         config.tags.from_attributes,
     )
     subscribers = subscriptions.Subscriptions(core.fabric, grpc_port.stalled_seconds)

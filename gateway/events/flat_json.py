@@ -12,7 +12,7 @@ from gateway._support.text import excerpt
 from gateway.errors import BadRequestError
 from gateway.events.classes import GolemEvent, OtherEvent
 from gateway.events.fields import PERSONAL_IDS
-from gateway.events.schema import TYPE_BY_NAME
+from gateway.events.schema import TYPE_BY_NAME, type_spelled
 from gateway.events.tags import as_tags
 from gateway.events.timestamps import parse_timestamp
 from gateway.events.types import Lagged, Unreadable
@@ -147,7 +147,7 @@ def parse_event(item: object) -> GolemEvent:
     name = item.get("type")
     if not isinstance(name, str) or not name:
         return Unreadable(problem="type is missing: it must be a name, such as InferenceEnd")
-    cls = TYPE_BY_NAME.get(name, OtherEvent)
+    cls = TYPE_BY_NAME.get(name) or type_spelled(name[:64])
     event = _convert({**item, "type": cls.__name__}, cls)
     if cls is OtherEvent and isinstance(event, Unreadable):
         # An event of an unknown type is ignored, not rejected, even if its fields are invalid.

@@ -1,6 +1,7 @@
 """The event types and their fields, as tables for the codecs and the pipeline."""
 
 import re
+from functools import lru_cache
 
 from gateway.events import classes
 from gateway.events.classes import GolemEvent
@@ -32,6 +33,20 @@ TYPE_BY_NAME: dict[str, EventType] = {
     "inference.provider_fallback": classes.ProviderFallback,
     "context.compaction": classes.CompactionTriggered,
 }
+
+
+def _gist(name: str) -> str:
+    return re.sub(r"[\W_]+|ed$", "", name.lower())
+
+
+_TYPE_BY_GIST = {_gist(name): cls for name, cls in TYPE_BY_NAME.items()}
+
+
+@lru_cache(1024)
+def type_spelled(name: str) -> EventType:
+    """Return the type of a name in any case, punctuation or tense, such as `inference_ended`."""
+    return _TYPE_BY_GIST.get(_gist(name), classes.OtherEvent)
+
 
 ONEOF_NAME: dict[EventType, str] = {
     cls: re.sub(r"(?<!^)(?=[A-Z])", "_", cls.__name__).lower()

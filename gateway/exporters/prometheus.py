@@ -1,5 +1,6 @@
 """The collector's metrics as Prometheus text or OpenMetrics."""
 
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator
@@ -16,6 +17,9 @@ _MAX_SCRAPERS = 64
 # A scraper that is new to us may have known the older series under another address. Showing those at
 # zero would make all of their history look like one sudden increase.
 _YOUNG_SECONDS = 120
+# The format escapes only a line feed, but some readers also end a line at any of these. A backslash
+# that would pass for such an escape is escaped too, so that two names never become one.
+_LINE_ENDS = re.compile(r"[\r\v\f\x1c-\x1e\x85\u2028\u2029]|\\(?=u[0-9a-f]{4})")
 
 
 class PrometheusExporter:
@@ -74,7 +78,10 @@ def _family(metric: Metric, all_series: list[Series]) -> Family:
     family = Family(base, metric.help, metric.kind)
     edges = [*map(floatToGoString, metric.buckets), "+Inf"]
     for series in all_series:
-        labels = {prometheus_spelling(label): value for label, value in series.labels.items()}
+        labels = {
+            prometheus_spelling(label): _on_one_line(value)
+            for label, value in series.labels.items()
+        }
         if metric.kind != "histogram":
             family.add_sample(name, labels, series.value)
             continue
@@ -83,3 +90,7 @@ def _family(metric: Metric, all_series: list[Series]) -> Family:
         family.add_sample(f"{name}_count", labels, sum(series.counts))
         family.add_sample(f"{name}_sum", labels, series.value)
     return family
+
+
+def _on_one_line(value: str) -> str:
+    return _LINE_ENDS.sub(lambda found: f"\\u{ord(found[0]):04x}", value)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from gateway._support.logs import fields
 from gateway.events import CacheInvalidation
 from gateway.events.batch import Column, EventBatch, repeated, text_lengths, to_column
-from gateway.events.types import DEFAULT_TENANT
+from gateway.events.types import DEFAULT_TENANT, HASH_CACHE, SEMANTIC_CACHE
 from gateway.pipeline.derived_ids import derive_ids
 from gateway.pipeline.times import times_of
 
@@ -28,6 +28,10 @@ _SECRET = "|".join(
         r"[A-Za-z0-9+_=]{32,}",
     )
 )
+_LAYER_SPELLINGS = {
+    SEMANTIC_CACHE: r"(?i)^((l|layer.?)?2(.?semantic)?|semantic)(.?cache)?$",
+    HASH_CACHE: r"(?i)^((l|layer.?)?3(.?hash)?|hash)(.?cache)?$",
+}
 _PARTS = {
     "cache_read_tokens": (
         "cache_audio_read_tokens",
@@ -67,6 +71,8 @@ def normalise(batch: EventBatch, now_millis: int) -> Normalised:
     for name in ("pipeline_profile", "service_tier", "region"):
         if name in batch:
             columns[name] = pc.ascii_lower(batch.column(name))
+    if "cache_layer" in batch:
+        columns["cache_layer"] = _cache_layers(batch.column("cache_layer"))
     if "error" in batch:
         columns["error"] = _scrub(batch.column("error"))
     invalidations = batch.is_type(CacheInvalidation)
@@ -85,6 +91,14 @@ def _with_wholes(batch: EventBatch) -> EventBatch:
         counts = np.maximum(batch.numbers(whole), least)
         batch = batch.with_columns(**{whole: to_column(counts, batch.has(whole) | (least > 0))})
     return batch
+
+
+def _cache_layers(layers: Column) -> Column:
+    if set(pc.unique(layers).to_pylist()) <= {None, *_LAYER_SPELLINGS}:
+        return layers
+    for layer, spellings in _LAYER_SPELLINGS.items():
+        layers = pc.replace_substring_regex(layers, spellings, layer)
+    return layers
 
 
 def _tenants(batch: EventBatch) -> Column:

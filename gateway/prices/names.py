@@ -59,9 +59,21 @@ _PROVIDER_SPELLINGS = {
     "azure": re.compile(r"az(ure|\.)|microsoft"),
     "aws": re.compile(r"aws|amazon|bedrock"),
     "google": re.compile(r"google|gcp|gemini|vertex"),
-    "openai": re.compile(r"(text-completion-)?open.?ai(\b|_(chat|responses))"),
+    "openai": re.compile(r"(text-completion-|aiohttp_)?open.?ai(\b|_(chat|responses))|chatgpt$"),
     "anthropic": re.compile(r"anthropic(?!.(vertex|bedrock))"),
     "x-ai": re.compile(r"x[-_]?ai(?![a-z])"),
+    "cohere": re.compile(r"cohere"),
+    "databricks": re.compile(r"databricks"),
+    "fireworks": re.compile(r"fireworks"),
+    "github-copilot": re.compile(r"github.?copilot"),
+    "mistral": re.compile(r"mistral|(text-completion-)?codestral"),
+    "moonshotai": re.compile(r"moonshot"),
+    "novita": re.compile(r"novita"),
+    "perplexity": re.compile(r"perplexity"),
+    "together": re.compile(r"together"),
+    "voyageai": re.compile(r"voyage"),
+    "zai": re.compile(r"z[-_.]?ai(?![a-z])"),
+    "zhipuai": re.compile(r"zhipu|bigmodel"),
 }
 """The price list's id for the providers whose names start like this."""
 

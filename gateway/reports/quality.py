@@ -5,7 +5,7 @@ import msgspec
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest, Measure, Sum
 from gateway.ledger.tables import ANALYTICS, EVENTS
-from gateway.metrics.rejections import RejectionLog, Rejections
+from gateway.metrics.rejections import RejectionLog, Rejections, Unread
 from gateway.reports.doubles import LikelyDouble, likely_doubles
 from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
@@ -82,6 +82,8 @@ class QualityReport(msgspec.Struct):
     """The newest first."""
     missing_tags: list[MissingTag] = []
     tags_left_out: list[TagsLeftOut] = []
+    unread: list[Unread] = []
+    """Since this gateway started. Only the tenant filters them."""
     truncated: Truncated = ()
     """It has `compared_calls` if only the period's newest calls were searched for doubles."""
 
@@ -121,7 +123,10 @@ def quality_report(
     is_complete = True
     if len(sources) > 1:  # a double takes two reporters
         doubles, is_complete = likely_doubles(ledger, scope_of(query, now), query.condition)
-    truncated = truncate(MAX_ROWS, models=models, sources=sources, likely_doubles=doubles)
+    unread = rejections.unread(query.tenant)
+    truncated = truncate(
+        MAX_ROWS, models=models, sources=sources, likely_doubles=doubles, unread=unread
+    )
     tags = tag_quality(ledger, query, now)
     truncated += tags.truncated
     if not is_complete:
@@ -135,6 +140,7 @@ def quality_report(
         likely_doubles=doubles,
         missing_tags=tags.missing_tags,
         tags_left_out=tags.tags_left_out,
+        unread=unread,
         truncated=truncated,
     )
 

@@ -1,6 +1,7 @@
 """Reading of request bodies, with a size limit both before and after decompression."""
 
 import asyncio
+import sys
 import zlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -18,6 +19,13 @@ from gateway.server.admission import Lease
 from gateway.server.listener import Listener
 from gateway.server.parsing import SMALL_BODIES, parse_off_loop
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_ENCODINGS = frozenset(("gzip", "x-gzip", "deflate", "zstd"))
+_MAX_ENCODINGS = 2
 _PEEKED_BYTES = 4096
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 _MAX_MEMBERS = 1000
@@ -42,18 +50,32 @@ async def read_body(request: Request) -> bytes:
     body = getattr(request.state, "body", None)
     if body is not None:
         return bytes(body)
-    encoding = request.headers.get("content-encoding", "identity").strip().lower()
-    if encoding not in ("identity", "", "gzip", "x-gzip", "deflate"):
-        raise UnsupportedMediaError(
-            f"content encoding {excerpt(encoding)} is not supported: use gzip"
-        )
+    encodings = _encodings(request)
     body = await read_raw_body(request, MAX_REQUEST_BYTES)
-    if encoding not in ("identity", ""):
-        lease: Lease = request.state.allowance.lease
-        body = await SMALL_BODIES.run(lease.caller.sender, partial(_inflate, body))
-        lease.hold(len(body))
+    if encodings:
+        body = await decompressed(request, body, MAX_REQUEST_BYTES)
     request.state.body = body
     return body
+
+
+async def decompressed(request: Request, body: bytes, limit: int) -> bytes:
+    """Return the body with its content encodings undone, or raise if that is over `limit` bytes."""
+    lease: Lease = request.state.allowance.lease
+    for encoding in reversed(_encodings(request)):
+        body = await SMALL_BODIES.run(lease.caller.sender, partial(_inflate, body, encoding, limit))
+        lease.hold(len(body))
+    return body
+
+
+def _encodings(request: Request) -> list[str]:
+    """Return the body's content encodings, in the order that they were applied."""
+    names = ",".join(request.headers.getlist("content-encoding")).lower().split(",")
+    encodings = [name for name in map(str.strip, names) if name not in ("", "identity")]
+    if len(encodings) > _MAX_ENCODINGS or not _ENCODINGS.issuperset(encodings):
+        raise UnsupportedMediaError(
+            f"content encoding {excerpt(', '.join(encodings))} is not supported: use gzip or zstd"
+        )
+    return encodings
 
 
 async def read_json(request: Request, shape: type[_Body]) -> _Body:
@@ -118,21 +140,29 @@ async def _next_chunk(request: Request) -> bytes:
     return b""
 
 
-def _inflate(rest: bytes) -> bytes:
-    body = bytearray()
-    for _ in range(_MAX_MEMBERS):  # gzip streams may be joined end to end
+def _inflate(rest: bytes, encoding: str, limit: int) -> bytes:
+    body, name = bytearray(), encoding.removeprefix("x-")
+    for _ in range(_MAX_MEMBERS):  # streams may be joined end to end
         if not rest:
             return bytes(body)
-        inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+        inflater = zstd.ZstdDecompressor() if name == "zstd" else _zlib_inflater(name, rest)
         try:
-            body += inflater.decompress(rest, MAX_REQUEST_BYTES + 1 - len(body))
-        except zlib.error:
-            raise BadRequestError("the body is not valid gzip") from None
-        _check_size(len(body), "the decompressed body")
+            body += inflater.decompress(rest, limit + 1 - len(body))
+        except (zlib.error, zstd.ZstdError):
+            raise BadRequestError(f"the body is not valid {name}") from None
+        _check_size(len(body), "the decompressed body", limit)
         if not inflater.eof:
-            raise BadRequestError("the gzip body is cut short")
+            raise BadRequestError(f"the {name} body is cut short")
         rest = inflater.unused_data
-    raise BadRequestError(f"the gzip body has {_MAX_MEMBERS} or more members")
+    raise BadRequestError(f"the {name} body has {_MAX_MEMBERS} or more members")
+
+
+def _zlib_inflater(encoding: str, data: bytes) -> "zlib._Decompress":
+    has_wrapper = data[:2] == b"\x1f\x8b" or (
+        data[0] & 15 == 8 and not int.from_bytes(data[:2]) % 31
+    )
+    is_bare = encoding == "deflate" and not has_wrapper  # RFC 9110 warns that some send it so
+    return zlib.decompressobj(-zlib.MAX_WBITS if is_bare else _GZIP_OR_ZLIB)
 
 
 def _check_size(size: int, what: str, limit: int = MAX_REQUEST_BYTES) -> None:

@@ -1,5 +1,6 @@
 """Turns OTLP attributes into named facts, by the names in the table of emitters."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import IntEnum
 from operator import itemgetter
@@ -11,6 +12,7 @@ from gateway.events.fields import OWNERS
 from gateway.events.tags import abridged, as_tags
 from gateway.receivers.otlp import names, usage_strings
 from gateway.receivers.otlp.emitters import EMITTERS
+from gateway.usage.formats import joined_names
 from gateway.usage.values import as_count, as_id, as_number, as_text
 
 Facts = dict[str, Any]
@@ -80,6 +82,19 @@ def _model_in_json(value: object) -> str | None:
     return names.model_name(usage_strings.parse_object(value).get("model"))
 
 
+def _id_in_json(*members: str) -> _Convert:
+    def convert(value: object) -> str | None:
+        found = usage_strings.parse_object(value)
+        return next(filter(None, (as_id(found.get(name)) for name in members)), None)
+
+    return convert
+
+
+def _requested_tier(value: object) -> object:
+    """Return a tier that has a price of its own. The others leave the choice to the provider."""
+    return value if value in ("flex", "priority", "fast") else None
+
+
 def _count_if_any(value: object) -> int | None:
     return as_count(value) or None
 
@@ -96,29 +111,46 @@ _READERS: dict[str, tuple[str, _Convert]] = {
     "cache_write_tokens": ("cache_write_tokens", as_count),
     "cache_write_1h_tokens": ("cache_write_1h_tokens", as_count),
     "reasoning_tokens": ("reasoning_tokens", as_count),
-    "input_audio_tokens": ("input_audio_tokens", _count_if_any),
-    "output_audio_tokens": ("output_audio_tokens", _count_if_any),
-    "cache_audio_read_tokens": ("cache_audio_read_tokens", _count_if_any),
+    **{
+        name.format(media): (name.format(media), _count_if_any)
+        for name in ("input_{}_tokens", "output_{}_tokens", "cache_{}_read_tokens")
+        for media in ("audio", "image", "video")
+    },
+    "tool_input_tokens": ("tool_input_tokens", _count_if_any),
     "total_tokens": ("total_tokens", as_count),
     "usage": ("usage", usage_strings.provider_usage),
     "usage_by_provider": ("usage", usage_strings.usage_by_provider),
     "langchain_usage": ("usage", usage_strings.langchain_usage),
+    "langchain_result": ("usage", usage_strings.tiered_langchain_result),
     "langfuse_usage": ("usage", usage_strings.langfuse_usage),
     "stated_cost": ("cost_usd", as_number),
     "cost_usd": ("cost_usd", _worked_out_cost),
     "langfuse_cost": ("cost_usd", usage_strings.langfuse_cost),
     "latency_ms": ("latency_ms", as_number),
+    "time_to_first_token_ms": ("time_to_first_token_ms", _count_if_any),
+    "only_timing": ("only_timing", as_number),
     "model": ("model", names.model_name),
     "requested_model": ("model", names.model_name),
     "requested_in_json": ("model", _model_in_json),
     "provider": ("provider", names.provider_name),
     "service_tier": ("service_tier", as_text),
+    "tier_in_json": ("service_tier", usage_strings.service_tier),
+    "requested_tier": ("service_tier", _requested_tier),
+    "requested_tier_in_json": (
+        "service_tier",
+        lambda text: _requested_tier(usage_strings.service_tier(text)),
+    ),
+    "platform": ("region", names.platform_of),
     "request_id": ("request_id", _short_text),
     "response_id": ("response_id", names.response_id),
     "completion_id": ("response_id", names.completion_id),
     "response_body": ("response_id", names.leading_id),
     "tenant_id": ("tenant_id", as_text),
     **{f.name: (f.name, as_id if f.is_personal else as_text) for f in OWNERS.values()},
+    "user_in_json": ("user_id", _id_in_json("user_id", "userId", "langgraph_auth_user_id")),
+    "session_in_json": ("session_id", _id_in_json("session_id", "sessionId", "thread_id")),
+    "thread_in_json": ("thread_id", _id_in_json("thread_id")),
+    "speaker": ("speaker", as_text),
     "error_type": ("error_type", _short_text),
     "operation": ("role", _operation_role),
     "span_kind": ("role", _kind_role),
@@ -136,6 +168,9 @@ STANDARD_TAGS = {
 }
 """The attributes that are always tags, and those tags' names. Of two, the later wins."""
 _TAG = -(10**6)  # Tags have precedences below this, so they sort before every other fact.
+_USAGE = "gen_ai.usage."
+# These repeat a part of a count that is read, or are no count.
+_NO_CHARGE = re.compile(r"details\.|text|total|cost|5m|cache_miss|prediction|time|duration|_ms$")
 _MAX_CACHED = 50_000
 _PRECEDENCE = itemgetter(0)
 _SCALARS = frozenset(("string_value", "int_value", "double_value", "bool_value"))
@@ -153,7 +188,7 @@ class Vocabulary:
         spellings = [
             (reader, key) for row in rows for reader, keys in row.items() for key in keys.split()
         ]
-        # The model that answered is preferred to the one asked for, whichever row names it.
+        # The model or tier that answered is preferred to that asked for, whichever row names it.
         spellings.sort(key=lambda spelling: spelling[0].startswith("requested"))
         self._meanings: dict[str, list[tuple[int, str, _Convert]]] = {}
         for rank, (reader, key) in enumerate(spellings):
@@ -197,7 +232,7 @@ class Vocabulary:
             facts += _tag(precedence, name, attribute.value)
         meanings = self._meanings.get(key)
         if not meanings:
-            return facts
+            return facts + _unknown_count(key, attribute.value) if key.startswith(_USAGE) else facts
         holder = attribute.value
         sent: object = holder.string_value or _scalar(holder)
         if sent is None:
@@ -212,6 +247,13 @@ class Vocabulary:
 def _scalar(holder: AnyValue) -> object:
     kind = holder.WhichOneof("value") or ""
     return getattr(holder, kind) if kind in _SCALARS else None
+
+
+def _unknown_count(key: str, holder: AnyValue) -> tuple[_Ranked, ...]:
+    """Return the fact that marks a call's price as partial, if the attribute may be a charge."""
+    if _NO_CHARGE.search(key) or not as_number(_scalar(holder)):
+        return ()
+    return ((0, "unpriced_usage", joined_names([key])),)
 
 
 def _tag(precedence: int, name: str, holder: AnyValue) -> tuple[_Ranked, ...]:

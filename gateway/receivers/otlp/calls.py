@@ -231,10 +231,17 @@ def _read_program_event(
     own = vocabulary.read(record.attributes)
     if own.pop("event_kind", None) != events.call_kind:
         return False
+    if own.pop("only_timing", None) is not None and not has_usage(own):
+        return False  # Codex times each event of a stream, and reports the usage apart.
+    if "tool_input_tokens" in own:
+        own["input_tokens"] = own.get("input_tokens", 0) + own.pop("tool_input_tokens")
+    speaker = own.pop("speaker", None)
     status = own.pop("error_type", events.error)
     own.pop("tags", None)  # The first reading has them all.
     facts |= own
     facts["provider"] = events.provider
+    if "session_id" in facts and (speaker is None or speaker.startswith(events.main_speakers)):
+        facts.setdefault("thread_id", facts["session_id"])
     if failed:
         facts["error_type"] = status
     request_id = own.get("request_id")

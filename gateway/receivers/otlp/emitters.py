@@ -21,6 +21,8 @@ class LogEvents(NamedTuple):
     """The `event.kind` that a call's event must have."""
     id_prefix: str | None = None
     """If set, a call's event id is made from this and its request id, instead of its content."""
+    main_speakers: tuple[str, ...] = ("",)
+    """How the `speaker` of the main agent's calls begins. Their thread is the session."""
 
 
 class Emitter(NamedTuple):
@@ -49,6 +51,8 @@ class Emitter(NamedTuple):
     """Scopes whose spans and GenAI events only repeat what is counted from elsewhere."""
     usage_on_agent: tuple[str, ...] = ()
     """Scopes in which only the `invoke_agent` span has the whole usage."""
+    cost_ignores_cache: tuple[str, ...] = ()
+    """Scopes whose cost takes cached tokens for fresh ones."""
 
 
 # Where two rows name the same fact, the earlier row's attribute wins.
@@ -85,10 +89,19 @@ EMITTERS = (
                 gen_ai.usage.details.output_audio_tokens""",
             "cache_audio_read_tokens": """gen_ai.usage.audio.cache_read.input_tokens
                 gen_ai.usage.details.cache_audio_read_tokens""",
+            "input_image_tokens": """gen_ai.usage.image.input_tokens
+                gen_ai.usage.details.input_image_tokens""",
+            "output_image_tokens": """gen_ai.usage.image.output_tokens
+                gen_ai.usage.details.output_image_tokens""",
+            "cache_image_read_tokens": "gen_ai.usage.image.cache_read.input_tokens",
+            "input_video_tokens": "gen_ai.usage.video.input_tokens",
+            "output_video_tokens": "gen_ai.usage.video.output_tokens",
+            "cache_video_read_tokens": "gen_ai.usage.video.cache_read.input_tokens",
             "model": "gen_ai.response.model",
             "requested_model": "gen_ai.request.model",
             "provider": "gen_ai.provider.name gen_ai.system",
             "service_tier": "openai.response.service_tier gen_ai.openai.response.service_tier",
+            "requested_tier": "openai.request.service_tier gen_ai.openai.request.service_tier",
             "request_id": "gen_ai.response.id",
             "response_id": "gen_ai.response.id",
             "error_type": "error.type",
@@ -147,8 +160,15 @@ EMITTERS = (
         "import openlit\nopenlit.init()",
         tried="openlit 1.45.0",
         limits="With Gemini's automatic tool calling, only the last turn is reported. "
-        "Under LangChain, a call to Claude lacks its cache counts or its model.",
-        attributes={"cost_usd": "gen_ai.usage.cost", "user_id": "gen_ai.request.user"},
+        "Under LangChain, a call to Claude lacks its cache counts or its model. "
+        "Its cost ignores the cache, so the gateway prices a cached call to a listed model itself.",
+        attributes={
+            "cost_usd": "gen_ai.usage.cost",
+            "service_tier": "gen_ai.response.service_tier",
+            "requested_tier": "gen_ai.request.service_tier",
+            "user_id": "gen_ai.request.user",
+        },
+        cost_ignores_cache=("openlit",),
         providers={"": "langgraph"},
         input_excludes_cache=("openlit.instrumentation.anthropic",),
         output_excludes_reasoning=("openlit.instrumentation.google_ai_studio",),
@@ -172,6 +192,7 @@ EMITTERS = (
                 ai.usage.outputTokenDetails.reasoningTokens""",
             "total_tokens": "ai.usage.totalTokens",
             "usage_by_provider": "ai.response.providerMetadata",
+            "tier_in_json": "ai.response.providerMetadata",
             "model": "ai.response.model",
             "requested_model": "ai.model.id",
             "provider": "ai.model.provider",
@@ -180,6 +201,7 @@ EMITTERS = (
             "vercel_step": "ai.operationId",
             "user_id": "ai.telemetry.metadata.userId ai.settings.context.userId",
             "session_id": "ai.telemetry.metadata.sessionId ai.settings.context.sessionId",
+            "thread_id": "ai.telemetry.metadata.threadId ai.settings.context.threadId",
         },
         providers={"google": "google vertex", "aws": "amazon-bedrock", "together": "togetherai"},
     ),
@@ -192,7 +214,7 @@ EMITTERS = (
         "and Google ADK 1.0.5",
         limits="Google ADK, and Gemini's automatic tool calling, report only the last turn. "
         "OpenAI Agents has no cache count for Chat Completions, and LlamaIndex has incomplete "
-        "usage for Responses. CrewAI needs the provider's instrumentation too.",
+        "usage for Responses. CrewAI and DSPy need the provider's instrumentation too.",
         attributes={
             "input_tokens": "llm.token_count.prompt",
             "output_tokens": "llm.token_count.completion",
@@ -202,6 +224,12 @@ EMITTERS = (
             "input_audio_tokens": "llm.token_count.prompt_details.audio",
             "output_audio_tokens": "llm.token_count.completion_details.audio",
             "total_tokens": "llm.token_count.total",
+            "langchain_result": "output.value",
+            "tier_in_json": "output.value",
+            "requested_tier_in_json": "llm.invocation_parameters",
+            "user_in_json": "metadata",
+            "session_in_json": "metadata",
+            "thread_in_json": "metadata",
             "cost_usd": "llm.cost.total",
             "model": "llm.model_name embedding.model_name",
             "requested_in_json": "llm.invocation_parameters",  # all that a failed call has
@@ -219,6 +247,11 @@ EMITTERS = (
             "cache_read_tokens": "gen_ai.usage.details.cache_read_tokens",
             "cache_write_tokens": "gen_ai.usage.details.cache_write_tokens",
             "reasoning_tokens": "gen_ai.usage.details.reasoning_tokens",
+            "input_image_tokens": "gen_ai.usage.details.image_prompt_tokens",
+            "output_image_tokens": "gen_ai.usage.details.image_candidates_tokens",
+            "cache_image_read_tokens": "gen_ai.usage.details.image_cache_tokens",
+            "input_video_tokens": "gen_ai.usage.details.video_prompt_tokens",
+            "cache_video_read_tokens": "gen_ai.usage.details.video_cache_tokens",
             "cost_usd": "operation.cost",
             "agent_run": "pydantic_ai.all_messages all_messages_events",
         },
@@ -268,6 +301,7 @@ EMITTERS = (
         limits="It sends no response id.",
         attributes={
             "langfuse_usage": "langfuse.observation.usage_details",
+            "tier_in_json": "langfuse.observation.usage_details",
             "langfuse_cost": "langfuse.observation.cost_details",
             "model": "langfuse.observation.model.name",
             "provider": "langfuse.observation.metadata.ls_provider",
@@ -284,10 +318,27 @@ EMITTERS = (
         tried="langsmith 0.18.0, with langchain 1.7.0",
         attributes={
             "langchain_usage": "langsmith.metadata.usage_metadata",
+            "tier_in_json": "langsmith.metadata.usage_metadata",
             "span_kind": "langsmith.span.kind",
             "user_id": "langsmith.metadata.user_id",
             # Its langsmith.trace.session_id is a project, not a conversation.
             "session_id": "langsmith.metadata.session_id langsmith.metadata.thread_id",
+            "thread_id": "langsmith.metadata.thread_id",
+        },
+    ),
+    Emitter(
+        "Mastra",
+        "// Among the exporters of its Observability, with OtelExporter from @mastra/otel-exporter:\n"
+        "new OtelExporter({ provider: { custom: {\n"
+        '  endpoint: "http://gateway:4318/v1/traces", protocol: "http/protobuf" } } })',
+        tried="@mastra/otel-exporter 1.5.1",
+        attributes={
+            "cache_write_1h_tokens": "gen_ai.usage.cache_creation.1h_input_tokens",
+            "input_audio_tokens": "gen_ai.usage.audio_input_tokens",
+            "output_audio_tokens": "gen_ai.usage.audio_output_tokens",
+            "user_id": "mastra.metadata.userId mastra.metadata.resourceId",
+            "session_id": "mastra.metadata.sessionId mastra.metadata.threadId",
+            "thread_id": "mastra.metadata.threadId",
         },
     ),
     Emitter(
@@ -368,8 +419,12 @@ EMITTERS = (
                 "cache_write_tokens": "cache_creation_tokens",
                 "request_id": "request_id",
                 "error_type": "status_code",
+                "service_tier": "speed",
                 "user_id": "user.account_uuid",
+                "thread_id": "agent_id",
+                "speaker": "query_source",
             },
+            main_speakers=("repl_main_thread", "sdk"),
             id_prefix="claude-code",
         ),
         input_excludes_cache=("com.anthropic.claude_code",),
@@ -391,7 +446,11 @@ EMITTERS = (
                 "output_tokens": "output_token_count",
                 "cache_read_tokens": "cached_token_count",
                 "reasoning_tokens": "reasoning_token_count",
+                "cache_write_tokens": "cache_write_token_count",
+                "service_tier": "service_tier",
+                "time_to_first_token_ms": "ttft_ms",
                 "event_kind": "event.kind",
+                "only_timing": "duration_ms",
                 "user_id": "user.account_id",
                 "session_id": "conversation.id",
             },
@@ -413,8 +472,13 @@ EMITTERS = (
                 "output_tokens": "output_token_count",
                 "cache_read_tokens": "cached_content_token_count",
                 "reasoning_tokens": "thoughts_token_count",
-                "error_type": "error_type status_code",
+                "tool_input_tokens": "tool_token_count",
+                "error_type": "error.type error_type status_code",
+                "platform": "auth_type",
+                "user_id": "user.email",
+                "speaker": "role",
             },
+            main_speakers=("main",),
         ),
         output_excludes_reasoning=("gemini-cli",),
         repeats=("gemini-cli",),

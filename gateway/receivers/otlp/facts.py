@@ -10,7 +10,7 @@ from gateway.receivers.otlp.attributes import Facts, Role, role_in_name
 from gateway.receivers.otlp.emitters import EMITTERS, Emitter
 from gateway.usage.formats import Usage
 
-_STANDARD_TIERS = ("auto", "default", "standard")
+_STANDARD_TIERS = ("auto", "default", "standard", "normal", "on_demand")
 _CHARGED = ("input_tokens", "output_tokens", "cost_usd")
 _ERROR_FIELDS = frozenset(InferenceError.__struct_fields__)
 _COUNTS = tuple(name for name in Usage._fields if name not in ("cost_usd", "unpriced_usage"))
@@ -24,6 +24,7 @@ class Quirks(NamedTuple):
     renames: bool
     repeats: bool
     usage_on_agent: bool
+    cost_ignores_cache: bool
 
 
 @lru_cache(1024)
@@ -82,6 +83,8 @@ def to_event(facts: Facts, quirks: Quirks, *, failed: bool) -> tuple[EventType, 
         facts["provider"] = names.maker_of(facts.get("model", ""))
     if quirks.renames:
         _undo_renaming(facts)
+    if quirks.cost_ignores_cache and _is_cached(facts) and names.maker_of(facts.get("model", "")):
+        facts.pop("cost_usd", None)
     if failed and not any(map(facts.get, _CHARGED)):
         return InferenceError, {name: facts[name] for name in facts.keys() & _ERROR_FIELDS}
     if facts.pop("role", None) is Role.EMBEDDING:
@@ -92,6 +95,10 @@ def to_event(facts: Facts, quirks: Quirks, *, failed: bool) -> tuple[EventType, 
         if name in facts:
             del facts[name]
     return InferenceEnd, facts
+
+
+def _is_cached(facts: Facts) -> bool:
+    return bool(facts.get("cache_read_tokens") or facts.get("cache_write_tokens"))
 
 
 def _take_usage_object(facts: Facts) -> None:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from gateway.prices.bundled import find_listing
 from gateway.prices.listing import VERTEX
+from gateway.prices.names import provider_id
 from gateway.receivers.otlp.emitters import EMITTERS
 from gateway.usage.values import as_text
 
@@ -18,7 +19,7 @@ _PROVIDERS = {
 SPAN_PROVIDERS = {
     name: provider for emitter in EMITTERS for name, provider in emitter.span_providers.items()
 }
-_VERTEX_AI = re.compile(r"vertex_ai|google[-_.]vertex")
+_VERTEX_AI = re.compile(r"vertex[-_]ai|google[-_.]vertex")
 _API_SUFFIX = re.compile(r"\.(chat|completion|responses|messages|embeddings?)$")
 _CALL_NAMES = ("chat ", "generate_content ", "text_completion ", "embeddings ")
 _MAX_ID_CHARACTERS = 200
@@ -34,7 +35,7 @@ def provider_name(value: object) -> str | None:
     if text is None:
         return None
     name = _API_SUFFIX.sub("", text.strip('"').lower())  # Langfuse sends it as JSON.
-    return _PROVIDERS.get(name.partition(".")[0], name)
+    return _PROVIDERS.get(name.partition(".")[0], name and provider_id(name))
 
 
 def platform_of(provider: object) -> str | None:

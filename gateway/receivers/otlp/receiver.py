@@ -12,6 +12,7 @@ from starlette.responses import Response
 
 from gateway.access import Caller, Permission
 from gateway.errors import GatewayError, UnsupportedMediaError
+from gateway.metrics.rejections import RejectionLog
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.formats import COLUMNS
 from gateway.pipeline.matching.span_tree import SpanTree
@@ -41,13 +42,14 @@ class OtlpReceiver:
         forward: Forward | None,
         span_tree: SpanTree,
         store: MetricStore,
+        rejections: RejectionLog,
         tag_attributes: Sequence[str] = (),
     ) -> None:
         self._vocabulary = gen_ai_vocabulary(tag_attributes)
         self._pipeline = pipeline
         self._forward = forward
         self._span_tree = span_tree
-        self._unread = UnreadCalls(store)
+        self._unread = UnreadCalls(store, rejections)
 
     def rpcs(self) -> list[Rpc]:
         """Return the gRPC `Export` method of each signal."""
@@ -92,7 +94,7 @@ class OtlpReceiver:
         others = items - len(events)
         submission = Submission(events, Source.OTLP, len(body), caller, others, format=COLUMNS)
         receipt = await self._pipeline.publish(submission)
-        self._unread.add(found.unread)
+        self._unread.add(caller.tenant if caller.is_confined else None, found.unread)
         if self._forward and request is not None and items:
             self._forward(signal, request, len(body))
         rejected = receipt.rejected
@@ -125,6 +127,7 @@ class OtlpReceiver:
 def _read_spans(body: bytes, vocabulary: Vocabulary) -> tuple[Findings, int]:
     try:
         request = with_encoded_attributes(body)
+        TRACES.check_signal(request)
         items = _count_items(TRACES, request)
         return calls_in_spans(request, vocabulary), items
     except DecodeError:  # A damaged attribute shows only when it is read.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from gateway._support.logs import fields
 from gateway.metrics.catalogue import BY_SCOPE, UNREAD_CALLS
+from gateway.metrics.rejections import RejectionLog
 from gateway.metrics.store import MetricStore
 
 log = logging.getLogger(__name__)
@@ -14,14 +15,16 @@ log = logging.getLogger(__name__)
 class UnreadCalls:
     """A counter for each scope, which also logs the scope the first time. Any thread may use it."""
 
-    def __init__(self, store: MetricStore) -> None:
+    def __init__(self, store: MetricStore, rejections: RejectionLog) -> None:
+        self._rejections = rejections
         self._store = store
         self._lock = threading.Lock()
         self._logged: set[str] = set()
 
-    def add(self, counts: Mapping[str, int]) -> None:
+    def add(self, tenant: str | None, counts: Mapping[str, int]) -> None:
         """Add a request's counts. Scopes past the label's cap count as `other`, and are not logged."""
         for scope, count in counts.items():
+            self._rejections.add_unread(tenant, scope, count)
             self._store.add(UNREAD_CALLS, count, int(self._store.slots(BY_SCOPE, [(scope,)])[0]))
             with self._lock:
                 if scope in self._logged or len(self._logged) >= BY_SCOPE.cap:

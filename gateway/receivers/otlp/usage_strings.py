@@ -4,12 +4,18 @@ import re
 
 import msgspec
 
+from gateway.events.flat_json import LENIENT_JSON
 from gateway.usage.formats import Usage, read_usage
 from gateway.usage.values import Json, add_counts, as_count, as_number, as_object, first_count
 
 MAX_CHARACTERS = 65_536
 _PYTHON_WORDS = {"'": '"', "None": "null", "True": "true", "False": "false"}
 _PYTHON_WORD = re.compile(r"'|\b(?:None|True|False)\b")
+# For a call in one of these tiers, LangChain puts the tier's name before each detail's.
+_TIERS = ("flex", "priority", "fast")
+_TIERED_COUNT = re.compile(rf"""["'](?:input_)?({"|".join(_TIERS)})_cache_read["']: ?\d""")
+_NAMED_TIER = re.compile(r'"service_?[tT]ier": ?"(\w{1,32})"')
+_RESULTS_USAGE = '"usage_metadata": '
 
 
 def provider_usage(text: object) -> Usage | None:
@@ -28,12 +34,39 @@ def usage_by_provider(text: object) -> Usage | None:
 
 def langchain_usage(text: object) -> Usage | None:
     """Read LangChain's `usage_metadata`, whose totals include their details."""
-    usage = parse_object(text)
+    return _langchain_usage(parse_object(text))
+
+
+def tiered_langchain_result(text: object) -> Usage | None:
+    """Read the usage in a LangChain result if it is in a tier, whose details OpenInference drops."""
+    if not isinstance(text, str) or not text.startswith('{"generations"'):
+        return None
+    at = text.rfind(_RESULTS_USAGE)
+    rest = text[at + len(_RESULTS_USAGE) :][:MAX_CHARACTERS]
+    if at < 0 or not _TIERED_COUNT.search(rest):
+        return None
+    try:
+        return _langchain_usage(as_object(LENIENT_JSON.raw_decode(rest)[0]))
+    except (ValueError, RecursionError):
+        return None
+
+
+def service_tier(text: object) -> str | None:
+    """Return the service tier that JSON text names, without parsing it."""
+    if not isinstance(text, str):
+        return None
+    tiers = _NAMED_TIER.findall(text) or (
+        _TIERED_COUNT.findall(text) if "_cache_read" in text else ()
+    )
+    return tiers[-1] if tiers else None
+
+
+def _langchain_usage(usage: Json) -> Usage | None:
     inputs, outputs = as_count(usage.get("input_tokens")), as_count(usage.get("output_tokens"))
     if inputs is None and outputs is None:
         return None
     cache = _langchain_cache(as_object(usage.get("input_token_details")), "")
-    reasoning = as_count(as_object(usage.get("output_token_details")).get("reasoning"))
+    reasoning = _detail(as_object(usage.get("output_token_details")), "", "reasoning")
     return Usage(inputs, outputs, *cache, reasoning)
 
 
@@ -45,12 +78,15 @@ def langfuse_usage(text: object) -> Usage | None:
         return read_usage(usage)
     reads, writes, hour = _langchain_cache(usage, "input_")
     reads = first_count(reads, usage.get("input_cached_tokens"))
-    reasoning = first_count(usage.get("output_reasoning"), usage.get("output_reasoning_tokens"))
+    reasoning = first_count(
+        _detail(usage, "output_", "reasoning"), usage.get("output_reasoning_tokens")
+    )
     total = as_count(usage.get("total"))
     if total != add_counts(inputs, outputs):  # If they are equal, the details are inside them.
         details = [as_count(count) for name, count in usage.items() if name.startswith("output_")]
         outputs = add_counts(outputs, *details)
-        inputs = add_counts(inputs, reads, writes, as_count(usage.get("input_audio")))
+        others = (as_count(usage.get(f"input_{name}")) for name in ("audio", *_TIERS))
+        inputs = add_counts(inputs, reads, writes, *others)
     if "cache_read_input_tokens" in usage or "cache_creation_input_tokens" in usage:
         reads = as_count(usage.get("cache_read_input_tokens"))
         writes = as_count(usage.get("cache_creation_input_tokens"))
@@ -67,7 +103,7 @@ def langfuse_cost(text: object) -> float | None:
 def _langchain_cache(details: Json, prefix: str) -> tuple[int | None, int | None, int | None]:
     """Return the cache reads, all the writes, and the one-hour writes."""
     reads, writes, minutes, hour = (
-        as_count(details.get(prefix + name))
+        _detail(details, prefix, name)
         for name in (
             "cache_read",
             "cache_creation",
@@ -77,6 +113,11 @@ def _langchain_cache(details: Json, prefix: str) -> tuple[int | None, int | None
     )
     # LangChain sets `cache_creation` to zero when it lists the writes by lifetime.
     return reads, writes or add_counts(writes, minutes, hour), hour
+
+
+def _detail(details: Json, prefix: str, name: str) -> int | None:
+    tiered = (details.get(f"{prefix}{tier}_{name}") for tier in _TIERS)
+    return first_count(*tiered, details.get(prefix + name))
 
 
 def parse_object(text: object) -> Json:
