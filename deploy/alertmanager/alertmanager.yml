@@ -52,7 +52,7 @@ inhibit_rules:
     equal: [job]
   # A loop drags the fleet's hit rates down with it.
   - source_matchers: [alertname="BardoSpendRateHigh"]
-    target_matchers: [alertname=~"Bardo(Prefix)?CacheHitRateLow"]
+    target_matchers: [alertname=~"Bardo(Cache|PrefixCache)HitRateLow"]
     equal: [job]
   - source_matchers: [alertname="BardoGolemSilent", severity="critical"]
     target_matchers: [alertname="BardoGatewayNoEvents"]
