@@ -28,6 +28,7 @@ from gateway.budgets.notices import Notices
 from gateway.budgets.refusals import Refusals
 from gateway.budgets.reservations import Reservations
 from gateway.budgets.states import watch_budgets
+from gateway.budgets.stopped_senders import StoppedSenders
 from gateway.budgets.stops import Stops
 from gateway.budgets.webhook import Notifier
 from gateway.config import Config
@@ -70,6 +71,7 @@ from gateway.receivers.otlp.receiver import OtlpReceiver
 from gateway.reports.usage import active_today
 from gateway.server.admission import Admission
 from gateway.server.api import budgets, corrections, export, health, reports, subscriptions
+from gateway.server.api.gate import Gate
 from gateway.server.api.openapi import with_openapi
 from gateway.server.browser_guard import BrowserGuard
 from gateway.server.grpc_server import GrpcServer, Rpc
@@ -308,6 +310,7 @@ async def _start_budgets(
     stack.enter_context(supervisor.periodic("budgets", _REFRESH_SECONDS, follower.keep_up))
     stack.enter_context(supervisor.periodic("notices", _REFRESH_SECONDS, notifier.work))
     watch_budgets(store, enforcer)
+    committer.stopped_rows = StoppedSenders(enforcer, clock).rows
     gatekeeper = Gatekeeper(enforcer, reservations, refusals, lambda: committer.pricer, clock)
     return gatekeeper, forecasts, configure
 
@@ -368,6 +371,7 @@ def _endpoints(
         config.tags.from_attributes,
     )
     subscribers = subscriptions.Subscriptions(core.fabric, grpc_port.stalled_seconds)
+    gate = Gate(core.gatekeeper, core.free_models)
     runner = reports.ReportRunner()
 
     def price_book() -> PriceBook:
@@ -382,7 +386,8 @@ def _endpoints(
         *analytics_v2.routes(pipeline),
         *golem_json.routes(pipeline, core.monitor.client_drops),
         *subscribers.routes(),
-        *budgets.routes(core.gatekeeper, core.forecasts, core.free_models, core.pseudonyms, clock),
+        *budgets.routes(core.gatekeeper, core.forecasts, core.pseudonyms, clock),
+        *gate.routes(),
         *corrections.routes(core.corrector, ledger, runner, core.pseudonyms, clock),
         *export.routes(ledger, core.pseudonyms, clock),
         *reports.routes(
@@ -396,6 +401,7 @@ def _endpoints(
         *analytics_v2.rpcs(pipeline),
         *otlp.rpcs(),
         *subscribers.rpcs(),
+        *gate.rpcs(),
     ]
     return with_openapi(routes), rpcs
 

@@ -47,6 +47,8 @@ class BudgetEnforcer:
         self.rules = Rules(())
         self.spending = Spending(clock)
         self.stops = stops
+        self.overspends = 0
+        """How many batches have left an account spent that stops whole senders."""
         self._pseudonym = pseudonym
         self._clock = clock
 
@@ -59,6 +61,7 @@ class BudgetEnforcer:
     def observe(self, batch: EventBatch) -> None:
         """Add a batch's spend to the budgets, and record any hard stop that it causes."""
         spent = self.spending.add(batch)
+        self.overspends += any(account.budget.stops_senders for account in spent)
         self._latch(
             [a for a in spent if a.budget.mode == "hard_stop" and self.rules.is_in_force(a)]
         )

@@ -50,6 +50,11 @@ class Selector(NamedTuple):
         given = self._asdict() | {"tags": dict(self.tags)}
         return {name: value for name, value in given.items() if value}
 
+    @property
+    def covers_senders(self) -> bool:
+        """Whether it names nothing but a tenant and a golem."""
+        return not any(self[2:])
+
     def value_of(self, column: str) -> str | None:
         """Return the value in one of the columns that `named` has."""
         if column in ID_COLUMNS:
@@ -123,6 +128,12 @@ class Budget(NamedTuple):
     def member_columns(self) -> tuple[str, ...]:
         """The ids that tell members apart. Two tenants may use one id for different users."""
         return _member_columns(self.per)
+
+    @property
+    def stops_senders(self) -> bool:
+        """Whether it stops all the calls of a golem or a tenant, and not only some of them."""
+        is_whole = self.per in (None, "tenant", "golem") and self.selector.covers_senders
+        return is_whole and self.mode != "alert"
 
 
 @lru_cache(1024)

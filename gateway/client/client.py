@@ -43,7 +43,7 @@ class Client:
         backoff_seconds: The first pause before a retry.
         spool: A file that keeps unsent events, for this or a later process to send.
         http_address: The gateway's HTTP address, for the budget gate, and for events if there is
-            no gRPC address. The default is BARDO_HTTP.
+            no gRPC address. The default is BARDO_HTTP. Without it, the gate is asked over gRPC.
         clock: Returns Unix seconds, to date the events that have no timestamp.
 
     Raises:
@@ -81,8 +81,8 @@ class Client:
             )
         route = choose_route(address, http_address, key)
         saved = Spool(Path(spool).expanduser().absolute()) if spool else None
-        self._settings = Settings(route.connect, *limits, saved)
-        self.gate = BudgetGate(route.http, clock)
+        self.gate = BudgetGate(route.http, route.ask, clock)
+        self._settings = Settings(route.connect, *limits, saved, self.gate.note)
         self._default_attribution = {
             k: v for k, v in {"tenant_id": tenant_id, "golem_id": golem_id}.items() if v
         }
@@ -146,7 +146,8 @@ class Client:
     def allowed(self) -> bool:
         """Return False if a budget stops this caller.
 
-        If the gateway does not answer in 0.8 seconds, return True.
+        If the gateway does not answer in 0.8 seconds, return True, unless its reply to a batch of
+        the last five minutes said that this golem is stopped.
         """
         return not self.gate.ask(self.attribution).blocked
 

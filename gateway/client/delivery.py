@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from gateway.client.transport import Transport
 from gateway.events import GolemEvent
-from gateway.events.receipt import Rejection
+from gateway.events.receipt import Receipt
 
 _MAX_BACKOFF_SECONDS = 4
 _MAX_HINT_SECONDS = 60
@@ -47,19 +47,20 @@ class BatchSender:
         """Whether events were dropped that the gateway does not know of."""
         return self._stats.dropped > self._known_drops
 
-    def deliver(self, events: Sequence[GolemEvent], *, captured: bool) -> list[Rejection]:
-        """Publish one batch once, and return its rejections. Raises as the transport does."""
+    def deliver(self, events: Sequence[GolemEvent], *, captured: bool) -> Receipt:
+        """Publish one batch once, and return its receipt. Raises as the transport does."""
         # A report stays the same until it is answered, so that the gateway can count it once.
         if self.has_drops_to_report and not self._report[0]:
             count = self._stats.dropped - self._known_drops
             self._report = count, f"{count};{uuid.uuid4().hex}"
         count, header = self._report
-        rejected = self._transport.publish(events, captured, header).rejected
+        receipt = self._transport.publish(events, captured, header)
+        rejected = receipt.rejected
         self._report = 0, ""
         self._known_drops += count + len(rejected)
         self._stats.sent += len(events) - len(rejected)
         self._stats.dropped_invalid += len(rejected)
-        return rejected
+        return receipt
 
     def close(self) -> None:
         """Close the transport."""

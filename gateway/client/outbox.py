@@ -23,6 +23,7 @@ from gateway.client.spool import Spool
 from gateway.client.transport import Transport, TryAgainError
 from gateway.errors import GatewayError
 from gateway.events import GolemEvent, InferenceToken
+from gateway.events.receipt import Stopped
 
 log = logging.getLogger("gateway.client")
 log.addFilter(RepeatLimiter())
@@ -44,6 +45,7 @@ class Settings(NamedTuple):
     max_queue_bytes: int
     backoff_seconds: float
     spool: Spool | None
+    note_stops: Callable[[Sequence[GolemEvent], Sequence[Stopped]], None]
 
 
 _Ready = dict[bool, list[GolemEvent]]
@@ -213,8 +215,9 @@ class Outbox:
         return ready
 
     def _deliver(self, events: Sequence[GolemEvent], *, captured: bool) -> None:
-        rejected = self._sender.deliver(events, captured=captured)
-        if rejected:
+        receipt = self._sender.deliver(events, captured=captured)
+        self._settings.note_stops(events, receipt.stopped)
+        if rejected := receipt.rejected:
             count = counted(len(rejected), "event")
             log.warning("the gateway rejected %s: %r", count, rejected[0].reason)
 

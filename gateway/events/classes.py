@@ -21,7 +21,8 @@ class GolemEvent(msgspec.Struct, kw_only=True, frozen=True, omit_defaults=True, 
         tenant_id: Who pays. Absent means "default".
         golem_id: The runtime that reports.
         tick: The runtime's heartbeat number.
-        sequence: Rises by one with each event of a golem, so that lost events show.
+        sequence: Rises by one with each event of a golem, so that lost events show. After a
+            restart, either go on or begin again from the number that you first began with.
         request_id: Shared by the events of one call.
         strategy_id: The strategy that the spend belongs to.
         subsystem: The part of the runtime that made the call.

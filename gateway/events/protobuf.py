@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from msgspec.structs import asdict
+
 from gateway.events.classes import GolemEvent, OtherEvent
-from gateway.events.receipt import Receipt, Rejection
+from gateway.events.receipt import Receipt, Rejection, Stopped
 from gateway.events.schema import ENVELOPE, ONEOF_NAME
 from gateway.events.types import Lagged
 from gateway.proto import telemetry_pb2 as pb
@@ -67,10 +69,12 @@ def to_publish_response(receipt: Receipt) -> pb.PublishResponse:
         duplicates=receipt.duplicates,
         ignored=receipt.ignored,
         rejected=[pb.Rejection(index=r.index, reason=r.reason) for r in receipt.rejected],
+        stopped=[pb.Stopped(**asdict(sender)) for sender in receipt.stopped],
     )
 
 
 def from_publish_response(response: pb.PublishResponse) -> Receipt:
     """Convert the protobuf reply to a PublishRequest to a receipt."""
     rejected = [Rejection(r.index, r.reason) for r in response.rejected]
-    return Receipt(response.accepted, response.duplicates, response.ignored, rejected)
+    stopped = tuple(Stopped(s.tenant_id, s.golem_id, s.reason) for s in response.stopped)
+    return Receipt(response.accepted, response.duplicates, response.ignored, rejected, stopped)

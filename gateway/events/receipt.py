@@ -10,7 +10,15 @@ class Rejection(msgspec.Struct, frozen=True):
     reason: str
 
 
-class Receipt(msgspec.Struct, frozen=True):
+class Stopped(msgspec.Struct, frozen=True):
+    """A sender that a budget or a suspension has stopped. `golem_id` is empty if it names none."""
+
+    tenant_id: str
+    golem_id: str
+    reason: str
+
+
+class Receipt(msgspec.Struct, frozen=True, omit_defaults=True):
     """The gateway's answer to a batch of events.
 
     The three counts and the number of rejections add up to the size of the batch.
@@ -20,3 +28,4 @@ class Receipt(msgspec.Struct, frozen=True):
     duplicates: int
     ignored: int
     rejected: list[Rejection]
+    stopped: tuple[Stopped, ...] = ()

@@ -1,21 +1,21 @@
 """Stores a prepared batch with one write to disk, and then tells the observers and the senders."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gateway.events import InferenceToken
 from gateway.events.batch import EventBatch, Mask, to_column
-from gateway.events.receipt import Receipt
+from gateway.events.receipt import Receipt, Stopped
 from gateway.ledger import Ledger
 from gateway.pipeline.derived_ids import stored_under_seconds
 from gateway.pipeline.matching.merger import CallMerger
 from gateway.pipeline.monitor import Monitor
 from gateway.pipeline.prepare import Prepared
 from gateway.pipeline.price import Pricer
-from gateway.pipeline.receipts import build_receipts
+from gateway.pipeline.receipts import build_receipts, with_stops
 from gateway.pipeline.revision import RevisionObserver
 from gateway.pipeline.seen_live import seen_live
 from gateway.pipeline.submission import Submission
@@ -51,6 +51,8 @@ class Committer:
         self._ledger = ledger
         self._merger = merger
         self.pricer = pricer
+        self.stopped_rows: Callable[[EventBatch], Mapping[int, Stopped]] = lambda _: {}
+        """Finds the rows of a batch whose sender has been stopped."""
         self._observers = observers
         self._monitor = monitor
         observers.of_corrections.append(merger.follow)  # it holds copies of the rows
@@ -67,7 +69,17 @@ class Committer:
             notify(self._monitor.follow_sequences, numbering)
         if prepared.token_corrections:
             self._monitor.count_token_corrections(prepared.token_corrections)
-        return build_receipts(group, prepared.kept, accepted, prepared.faults, self._monitor)
+        receipts = build_receipts(group, prepared.kept, accepted, prepared.faults, self._monitor)
+        stopped = self._stopped(prepared)
+        return with_stops(group, receipts, stopped) if stopped else receipts
+
+    def _stopped(self, prepared: Prepared) -> dict[int, Stopped]:
+        try:
+            rows = self.stopped_rows(prepared.numbering)
+        except Exception:  # as in `notify`
+            log.exception("the senders' stops could not be read")
+            return {}
+        return {row: sender for row, sender in rows.items() if row not in prepared.faults}
 
     def _store(self, batch: EventBatch, now: float) -> Mask:
         """Store the events and tell the observers. Return a mask of those that were new."""

@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate, groupby
 
 import numpy as np
+from msgspec.structs import replace
 
 from gateway._support.logs import fields
 from gateway.events.batch import Mask
-from gateway.events.receipt import Receipt, Rejection
+from gateway.events.receipt import Receipt, Rejection, Stopped
 from gateway.pipeline.monitor import Monitor, Outcome
 from gateway.pipeline.submission import Submission
 from gateway.pipeline.validate import Cause, Fault
@@ -50,6 +51,19 @@ def build_receipts(
     return receipts
 
 
+def with_stops(
+    group: Sequence[Submission],
+    receipts: Sequence[Receipt],
+    stopped: Mapping[int, Stopped],
+) -> list[Receipt]:
+    """Return the receipts, each naming its own stopped senders. `stopped` has them by row."""
+    edges = [0, *accumulate(map(len, group))]
+    own: list[dict[Stopped, None]] = [{} for _ in group]
+    for row, sender in stopped.items():
+        own[bisect_right(edges, row) - 1][sender] = None
+    return [replace(r, stopped=tuple(senders)) for r, senders in zip(receipts, own, strict=True)]
+
+
 def join_receipts(parts: Sequence[Submission], receipts: Sequence[Receipt]) -> Receipt:
     """Return the receipt of a submission that was committed in parts."""
     rejected: list[Rejection] = []
@@ -62,6 +76,7 @@ def join_receipts(parts: Sequence[Submission], receipts: Sequence[Receipt]) -> R
         duplicates=sum(receipt.duplicates for receipt in receipts),
         ignored=sum(receipt.ignored for receipt in receipts),
         rejected=rejected,
+        stopped=tuple({(s.tenant_id, s.golem_id): s for r in receipts for s in r.stopped}.values()),
     )
 
 

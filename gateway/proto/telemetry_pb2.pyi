@@ -21,16 +21,67 @@ class PublishAnalyticsRequest(_message.Message):
     def __init__(self, events: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class PublishResponse(_message.Message):
-    __slots__ = ("accepted", "duplicates", "ignored", "rejected")
+    __slots__ = ("accepted", "duplicates", "ignored", "rejected", "stopped")
     ACCEPTED_FIELD_NUMBER: _ClassVar[int]
     DUPLICATES_FIELD_NUMBER: _ClassVar[int]
     IGNORED_FIELD_NUMBER: _ClassVar[int]
     REJECTED_FIELD_NUMBER: _ClassVar[int]
+    STOPPED_FIELD_NUMBER: _ClassVar[int]
     accepted: int
     duplicates: int
     ignored: int
     rejected: _containers.RepeatedCompositeFieldContainer[Rejection]
-    def __init__(self, accepted: _Optional[int] = ..., duplicates: _Optional[int] = ..., ignored: _Optional[int] = ..., rejected: _Optional[_Iterable[_Union[Rejection, _Mapping]]] = ...) -> None: ...
+    stopped: _containers.RepeatedCompositeFieldContainer[Stopped]
+    def __init__(self, accepted: _Optional[int] = ..., duplicates: _Optional[int] = ..., ignored: _Optional[int] = ..., rejected: _Optional[_Iterable[_Union[Rejection, _Mapping]]] = ..., stopped: _Optional[_Iterable[_Union[Stopped, _Mapping]]] = ...) -> None: ...
+
+class Stopped(_message.Message):
+    __slots__ = ("tenant_id", "golem_id", "reason")
+    TENANT_ID_FIELD_NUMBER: _ClassVar[int]
+    GOLEM_ID_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    tenant_id: str
+    golem_id: str
+    reason: str
+    def __init__(self, tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class GateRequest(_message.Message):
+    __slots__ = ("tenant_id", "golem_id", "feature_id", "user_id", "session_id", "provider", "models", "tags")
+    class TagsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    TENANT_ID_FIELD_NUMBER: _ClassVar[int]
+    GOLEM_ID_FIELD_NUMBER: _ClassVar[int]
+    FEATURE_ID_FIELD_NUMBER: _ClassVar[int]
+    USER_ID_FIELD_NUMBER: _ClassVar[int]
+    SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    PROVIDER_FIELD_NUMBER: _ClassVar[int]
+    MODELS_FIELD_NUMBER: _ClassVar[int]
+    TAGS_FIELD_NUMBER: _ClassVar[int]
+    tenant_id: str
+    golem_id: str
+    feature_id: str
+    user_id: str
+    session_id: str
+    provider: str
+    models: _containers.RepeatedScalarFieldContainer[str]
+    tags: _containers.ScalarMap[str, str]
+    def __init__(self, tenant_id: _Optional[str] = ..., golem_id: _Optional[str] = ..., feature_id: _Optional[str] = ..., user_id: _Optional[str] = ..., session_id: _Optional[str] = ..., provider: _Optional[str] = ..., models: _Optional[_Iterable[str]] = ..., tags: _Optional[_Mapping[str, str]] = ...) -> None: ...
+
+class GateResponse(_message.Message):
+    __slots__ = ("blocked", "status", "reason", "retry_after_seconds")
+    BLOCKED_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    RETRY_AFTER_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    blocked: bool
+    status: str
+    reason: str
+    retry_after_seconds: int
+    def __init__(self, blocked: _Optional[bool] = ..., status: _Optional[str] = ..., reason: _Optional[str] = ..., retry_after_seconds: _Optional[int] = ...) -> None: ...
 
 class Rejection(_message.Message):
     __slots__ = ("index", "reason")

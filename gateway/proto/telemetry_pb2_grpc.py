@@ -56,6 +56,11 @@ class TelemetryServiceStub:
                 request_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeRequest.SerializeToString,
                 response_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeResponse.FromString,
                 _registered_method=True)
+        self.Gate = channel.unary_unary(
+                '/bardo.telemetry.v1.TelemetryService/Gate',
+                request_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateRequest.SerializeToString,
+                response_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateResponse.FromString,
+                _registered_method=True)
 
 
 class TelemetryServiceServicer:
@@ -66,7 +71,8 @@ class TelemetryServiceServicer:
     def Publish(self, request, context):
         """Stores a batch. OK means that every accepted event is on disk. UNAVAILABLE, which carries a
         google.rpc.RetryInfo, means that none was counted. After any failure or time-out, send the same
-        events with the same ids again.
+        events with the same ids again. Read `stopped` in every reply: no event is refused because of a
+        budget, so that is how a runtime learns that it must stop calling models.
         buf:lint:ignore RPC_REQUEST_RESPONSE_UNIQUE
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -101,6 +107,14 @@ class TelemetryServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Gate(self, request, context):
+        """Says whether a call to a model may go ahead, as POST /api/gate does. It holds no money, and does
+        not count against a key's rate.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_TelemetryServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -123,6 +137,11 @@ def add_TelemetryServiceServicer_to_server(servicer, server):
                     servicer.Subscribe,
                     request_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeRequest.FromString,
                     response_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeResponse.SerializeToString,
+            ),
+            'Gate': grpc.unary_unary_rpc_method_handler(
+                    servicer.Gate,
+                    request_deserializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateRequest.FromString,
+                    response_serializer=bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -235,6 +254,33 @@ class TelemetryService:
             '/bardo.telemetry.v1.TelemetryService/Subscribe',
             bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeRequest.SerializeToString,
             bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.SubscribeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Gate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/bardo.telemetry.v1.TelemetryService/Gate',
+            bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateRequest.SerializeToString,
+            bardo_dot_telemetry_dot_v1_dot_telemetry__pb2.GateResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -22,7 +22,7 @@ from gateway.usage.values import Json, as_text, member
 _API_KEY = re.compile(rb'"apiKey"\s{0,9}:\s{0,9}"([\w-]{1,200})"')
 
 
-class IngestReply(Receipt, frozen=True):
+class IngestReply(Receipt, frozen=True, kw_only=True):
     """A receipt, with the `status` and `count` of the AtlasBurn protocol."""
 
     status: str

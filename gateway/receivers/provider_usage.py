@@ -57,7 +57,7 @@ class UsageQuery(_WithOwners, forbid_unknown_fields=True):
     named_tags: dict[str, tuple[str, ...]] = msgspec.field(name=f"{PREFIX}NAME", default={})
 
 
-class UsageReceipt(Receipt, frozen=True):
+class UsageReceipt(Receipt, frozen=True, kw_only=True):
     """A receipt, with the events that were read from the provider's response."""
 
     events: list[Any]

@@ -43,6 +43,8 @@ class Rpc:
     permission: Permission
     handler: Callable[[Any, Context, Caller], Awaitable[bytes | None]]
     """The function that serves a call. If it streams replies, it writes them to the context."""
+    is_rated: bool = True
+    """Whether a call counts against its key's rate, and is refused when the key is over it."""
 
 
 class GrpcServer:
@@ -108,7 +110,8 @@ def _handler(rpc: Rpc, admission: Admission) -> "grpc.RpcMethodHandler[Any, Any]
     async def handle(request: bytes | AsyncIterable[bytes], context: Context) -> bytes | None:
         lease = Lease(admission)
         try:
-            caller = admission.admit(bearer(header(context, "authorization")), rpc.permission)
+            key = bearer(header(context, "authorization"))
+            caller = admission.admit(key, rpc.permission, is_rated=rpc.is_rated)
             lease.assign(caller)
             if isinstance(request, bytes):
                 lease.hold(len(request))

@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import sys
+import time
+from collections import Counter
 
 import pytest
 import typer
@@ -62,17 +64,26 @@ def test_assets_do_not_replace_an_edited_file_unasked(tmp_path):
     assert (tmp_path / rules).read_text() == (ROOT / rules).read_text()
 
 
-def test_the_node_example_publishes_from_the_proto_alone(start_process, tmp_path):
-    gateway = start_process()
+def test_the_node_example_streams_follows_and_obeys_a_stop(start_gateway, clock, tmp_path):
+    clock.now = time.time()
+    budget = {"name": "b", "period": "month", "limit_usd": 0.004, "mode": "hard_stop"}
+    gateway = start_gateway(budgets=[budget])
     key, folder = gateway.key("acme"), shutil.copytree(ROOT / "examples/node", tmp_path / "example")
     subprocess.run(
         [tool("npm", "apt-get install npm"), "install", "--no-audit"], cwd=folder, check=True
     )
     proto = shutil.copy(ROOT / "proto/bardo/telemetry/v1/telemetry.proto", folder)
     variables = os.environ | {"BARDO_GRPC": gateway.grpc_address, "BARDO_KEY": key}
-    printed = subprocess.check_output(
-        [tool("node"), "publish.mjs", proto], cwd=folder, env=variables
-    )
-    assert b"accepted: 1" in printed
+
+    def run(calls):
+        command = [tool("node"), "publish.mjs", proto, calls]
+        printed = subprocess.check_output(command, cwd=folder, env=variables, text=True, timeout=60)
+        return Counter(printed.splitlines())
+
+    call, end = ["accepted: 1", "followed: inference_end"], "followed: golem_stopped"
+    stop = "stopped: budget b is spent; an admin can resume it"
+    assert run("1") == Counter([*call, end])
+    assert run("50") == Counter([*call, *call, stop, end])  # told in a reply
+    assert run("50") == Counter([stop, end])  # told by the gate
     (model,) = gateway.using(key).all_spend()["by_model"]
-    assert (model["model_id"], model["input_tokens"], model["output_tokens"]) == ("gpt-5", 900, 40)
+    assert (model["model_id"], model["input_tokens"]) == ("gpt-5", 3 * 900)

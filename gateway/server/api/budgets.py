@@ -1,33 +1,23 @@
-"""Budgets over HTTP: their state, the gate, the calls that were refused, and an admin's suspensions."""
+"""Budgets over HTTP: their state, the calls that were refused, and an admin's suspensions."""
 
 import asyncio
-from functools import partial
-from typing import Annotated, Any
 
 import msgspec
-from msgspec import Meta
 from starlette.requests import Request
 from starlette.responses import Response
 
 from gateway._support.clock import Clock
 from gateway.access import Caller, Permission
-from gateway.budgets.enforcement import Verdict
 from gateway.budgets.forecasts import Forecasts
-from gateway.budgets.free_models import FreeModels
 from gateway.budgets.gatekeeper import Gatekeeper
 from gateway.budgets.refusal_report import RefusalsQuery, RefusalsReport, refusals_report
-from gateway.budgets.rules import Selector
 from gateway.budgets.states import BudgetState, state_of
 from gateway.budgets.stops import Suspension
-from gateway.events.tags import as_tags, pack, unpack
-from gateway.events.types import DEFAULT_TENANT
 from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.server.body import read_json
-from gateway.server.routes import JSON, Route, json_response, parse_query
+from gateway.server.routes import JSON, Route, parse_query
 
 _FORECAST_SECONDS = 2
-_MOST_MODELS = 9  # one more than can be free
-_Model = Annotated[str, Meta(max_length=256)]
 
 
 class BudgetsQuery(msgspec.Struct, forbid_unknown_fields=True):
@@ -43,27 +33,13 @@ class Budgets(msgspec.Struct):
     suspensions: list[Suspension]
 
 
-class GateQuestion(msgspec.Struct, rename="camel"):
-    """The ids of a call that asks to go ahead. `projectId` is the golem."""
-
-    project_id: str | None = None
-    feature_id: str | None = None
-    tenant_id: str | None = None
-    user_id: str | None = None
-    session_id: str | None = None
-    provider: Annotated[str, Meta(max_length=256)] = ""
-    models: Annotated[tuple[_Model, ...], Meta(description="Free ones pass a spent budget.")] = ()
-    tags: Annotated[Any, Meta(description="A map of texts, as an event has.")] = None
-
-
 def routes(
     gatekeeper: Gatekeeper,
     forecasts: Forecasts,
-    free_models: FreeModels,
     pseudonyms: Pseudonyms,
     clock: Clock,
 ) -> list[Route]:
-    """Return the routes that show budgets and refusals, check a call, and suspend or resume."""
+    """Return the routes that show budgets and refusals, and suspend or resume."""
     enforcer = gatekeeper.enforcer
 
     def readable(answer: object) -> Response:
@@ -90,17 +66,6 @@ def routes(
         query = parse_query(request, RefusalsQuery)
         query = msgspec.structs.replace(query, tenant=caller.tenant_for(query.tenant))
         return await asyncio.to_thread(refused, query)
-
-    async def gate(request: Request, caller: Caller) -> Response:
-        asked = await read_json(request, GateQuestion)
-        named = asked.tenant_id or request.headers.get("x-bardo-tenant") or caller.tenant
-        tenant, user = caller.tenant_for(named) or DEFAULT_TENANT, caller.user or asked.user_id
-        who = Selector(tenant, asked.project_id, asked.feature_id, user, asked.session_id)
-        who = who.with_tags(unpack(pack(caller.tags, as_tags(asked.tags)).tags))
-        models = asked.models[:_MOST_MODELS]
-        is_free = partial(free_models.covers, asked.provider, models)
-        applicant = gatekeeper.applicant(who, caller.key_id, lambda: models)
-        return json_response(gatekeeper.ask(applicant, is_free))
 
     async def suspend(request: Request, _: Caller) -> Response:
         await asyncio.to_thread(enforcer.suspend, await read_json(request, Suspension))
@@ -129,16 +94,6 @@ def routes(
             "The calls that were refused, by caller and budget.",
             {JSON: RefusalsReport},
             RefusalsQuery,
-        ),
-        Route(
-            "POST",
-            "/api/gate",
-            Permission.WRITE,
-            gate,
-            "Whether a call may go ahead.",
-            {JSON: Verdict},
-            takes={JSON: GateQuestion},
-            is_rated=False,
         ),
         Route(
             "POST",
