@@ -1,8 +1,10 @@
 import argparse
 
 from benchmarks import (
+    budgets,
     diagnosis,
     embedded,
+    forecast,
     growth,
     hashing,
     ingest,
@@ -35,10 +37,12 @@ USUAL = {
     "subscribers": subscribers.measure,
     "embedded": embedded.measure,
     "isolation": isolation.measure,
+    "budgets": budgets.measure,
     "metering": metering.measure,
     "members": members.measure,
     "diagnosis": diagnosis.measure,
     "hashing": hashing.measure,
+    "forecast": forecast.measure,
     "sessions": sessions.measure,
 }
 ON_REQUEST = {"clickhouse": shared.measure, "phoenix": peer.measure, "year": year.measure}

@@ -119,6 +119,11 @@ def _table(report: SpendReport, groupings: list[str]) -> str:
             + (f", {unpriced:,} of the misses unpriced" if unpriced else "")
             + "; `bardo-gateway cache` says why"
         )
+    if report.forecast_spend_usdc:
+        lines.append(
+            f"Forecast: {usd(report.forecast_spend_usdc, 2)} by the period's end, "
+            f"judging by {report.forecast_history_days} days of spend"
+        )
     if report.estimated_requests:
         lines.append(
             f"Estimated: {report.estimated_requests:,} of the requests, {usd(report.estimated_spend_usdc)}"

@@ -21,6 +21,7 @@ from gateway.reports.figures import (
     remainder,
 )
 from gateway.reports.filters import NOT_ESTIMATED, TIME_UNITS
+from gateway.reports.forecast import Pace, can_forecast, history_query
 from gateway.reports.grouping import Grouping
 from gateway.reports.periods import parse_zone
 from gateway.reports.spend_types import (
@@ -102,6 +103,11 @@ def spend_report(ledger: Ledger, query: SpendQuery, now: float) -> SpendReport:
     report.by_strategy = [StrategySpend(**r) for r in _completed(strategies, totals, _BY_STRATEGY)]
     if grouped:
         report.groups = grouping.groups(grouped, totals)
+    millis = round(now * 1000)
+    if query.forecast and query.has_end and can_forecast(asked, millis):
+        pace = Pace(ledger.aggregate([history_query(asked, millis, wanted)])[0], millis, zone)
+        report.forecast_spend_usdc = to_usd(totals["spend"] + pace.spend_between(millis, asked.end))
+        report.forecast_history_days = round(pace.days, 1)
     return report
 
 

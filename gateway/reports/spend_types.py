@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta
 
 from gateway.errors import BadRequestError
-from gateway.reports.filters import GROUPINGS, FilteredQuery, GroupBy, check_names
+from gateway.reports.filters import GROUPINGS, TIME_UNITS, FilteredQuery, GroupBy, check_names
 
 MAX_GROUPINGS = 3
 
@@ -24,6 +24,7 @@ class SpendQuery(FilteredQuery, kw_only=True, frozen=True):
         Annotated[int, Meta(ge=1, le=10_000)] | None,
         Meta(description="The most rows in a list, apart from times and the remainder."),
     ] = None
+    forecast: Annotated[bool, Meta(description="False saves reading the last four weeks.")] = True
     format: Literal["json", "csv"] = "json"
 
     def __post_init__(self) -> None:
@@ -32,6 +33,11 @@ class SpendQuery(FilteredQuery, kw_only=True, frozen=True):
         check_names("then_by", self.then_by, GROUPINGS)
         if len(self.groupings) > MAX_GROUPINGS:
             raise BadRequestError("spend can be grouped by three things at most")
+
+    @property
+    def has_end(self) -> bool:
+        """Whether the range ends at a set time, and not just after the latest event."""
+        return bool(self.end or not self.start or any(getattr(self, unit) for unit in TIME_UNITS))
 
     @property
     def groupings(self) -> list[str]:
@@ -126,6 +132,10 @@ class SpendReport(msgspec.Struct, kw_only=True):
     cache_waste_usdc: float = 0.0
     cache_misses: int = 0
     unpriced_cache_misses: int = 0
+    forecast_spend_usdc: float | None = None
+    """What the whole period is likely to cost, if it is still running."""
+    forecast_history_days: float | None = None
+    """How many days of spend the forecast rests on."""
     by_model: list[ModelSpend]
     by_strategy: list[StrategySpend]
     groups: list[GroupSpend] | msgspec.UnsetType = msgspec.UNSET

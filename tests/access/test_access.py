@@ -37,6 +37,7 @@ ALLOWED = {
     **{f"POST /v1/{name}": WRITERS for name in ("events", "usage", "traces", "logs", "metrics")},
     **{f"POST {path}": WRITERS for path in ("/collect", "/{prefix:path}/collect", "/api/ingest")},
     "POST /api/gate": WRITERS,
+    "GET /v1/analytics/changes": READERS,
     "GET /v1/budgets": READERS,
     "GET /v1/budgets/refusals": READERS,
     "GET /v1/corrections": {"admin"},

@@ -19,6 +19,7 @@ from gateway.prices import PriceBook
 from gateway.reports.cache import cache_report
 from gateway.reports.cache_types import CacheQuery, CacheReport
 from gateway.reports.calls import CallsPage, CallsQuery, list_calls
+from gateway.reports.changes import ChangesQuery, ChangesReport, changes_report
 from gateway.reports.export import EXACT_JSON
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.performance import PerformanceQuery, PerformanceReport, performance_report
@@ -87,10 +88,15 @@ def routes(
     ) -> Route:
         async def answer(request: Request, caller: Caller) -> Response:
             query = scoped_query(request, shape, caller, pseudonyms)
-            result = await runner.run(lambda: report(ledger, query, clock()), caller)
+            return await runner.run(partial(respond, query), caller)
+
+        def respond(query: _Query) -> Response:
+            result = report(ledger, query, clock())
             if isinstance(result, str):
-                return Response(result, media_type="text/csv")
-            return Response(EXACT_JSON.encode(result), media_type=JSON)
+                return Response(pseudonyms.readable(result), media_type="text/csv")
+            return Response(
+                pseudonyms.readable(EXACT_JSON.encode(result).decode()), media_type=JSON
+            )
 
         path = f"/v1/analytics/{name}"
         return Route("GET", path, Permission.READ, answer, summary, returns, shape)
@@ -109,6 +115,13 @@ def routes(
             CallsQuery,
             {JSON: CallsPage},
             list_calls,
+        ),
+        route(
+            "changes",
+            "The names whose spend differs most from that of the period before.",
+            ChangesQuery,
+            {JSON: ChangesReport},
+            changes_report,
         ),
         route(
             "failures",

@@ -20,7 +20,7 @@ export const budgets = card("budgets", "Budgets", async (reports) => {
 export const hitRates = card("hit-rates", "Cache hit rates", async (reports) => {
   const { report, note } = await health(reports);
   const inRange = boundsOf({ start: report.period_start * 1000, end: report.period_end * 1000 });
-  if (!(await reports.ofTenant("analytics/spend", { ...inRange, limit: 1 })).golem_requests) return null;
+  if (!(await reports.ofTenant("analytics/spend", { ...inRange, limit: 1, forecast: "false" })).golem_requests) return null;
   const rates = [hitRate("Semantic and hash", report.cache_hits), hitRate("Prompt prefix", report.prefix_cache_hits)];
   return { note, body: [list(rates)] };
 });

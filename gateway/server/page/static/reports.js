@@ -2,7 +2,7 @@
 
 import { filters, one, tagged } from "./address.js";
 import { get } from "./api.js";
-import { add, chosenRange, floor, parse } from "./periods.js";
+import { add, chosenPeriod, chosenRange, floor, parse } from "./periods.js";
 
 const ALL_TIME = { from: "0001-01-02" };
 const tz = Intl.DateTimeFormat().resolvedOptions().timeZone;
@@ -16,16 +16,17 @@ export async function openReports(signal, maxAge) {
   const ofTenant = (path, query) => get(`v1/${path}`, { tenant: one("tenant"), ...query }, signal, maxAge);
   // Its end is the gateway's own time, which this machine's may not be.
   const now = (await ofTenant("analytics/performance")).period_end * 1000 - 1;
-  const ask = (name, query) => ofTenant(`analytics/${name}`, { tz, ...filters(), ...query });
+  const ask = (name, query) => ofTenant(`analytics/${name}`, { tz, ...filters(), ...(name === "spend" && { forecast: "false" }), ...query });
   const chosen = chosenRange(now);
   const bounds = chosen ? boundsOf(chosen) : ALL_TIME;
+  const forecast = String(["week", "month"].includes(chosenPeriod()));
   return {
     now,
     bounds,
     before: chosen?.before,
     ofTenant,
     ask: (name, query) => ask(name, { ...bounds, ...query }),
-    totals: (range) => ask("spend", { ...(range ? boundsOf(range) : bounds), limit: 1 }),
+    totals: (range) => ask("spend", { ...(range ? boundsOf(range) : { ...bounds, forecast }), limit: 1 }),
     top: async (name, query) => (await ask("spend", { ...bounds, group_by: name, limit: TOP, ...query })).groups,
     /** Returns the tags that the calls have, as groupings, with the most common first. */
     tags: async () => (await ask("tags", bounds)).tag_names.map(tagged),

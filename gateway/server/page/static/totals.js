@@ -12,13 +12,13 @@ export const hasSavings = (report) => report.golem_requests > 0 || report.cost_s
 async function load(reports) {
   const report = await reports.totals();
   const before = reports.before && (await reports.totals(reports.before));
-  const tile = (name, read, show, note, tone = "") =>
+  const tile = (name, read, show, note, tone = "", earlier = before) =>
     element(
       "div",
       {},
       element("dt", {}, name),
       element("dd", { className: `figure ${tone}` }, show(read(report))),
-      element("dd", { className: "before" }, ...(before ? change(read(report), read(before), show) : [])),
+      element("dd", { className: "before" }, ...(earlier ? change(read(report), read(earlier), show) : [])),
       element("dd", { className: "quiet" }, note),
     );
   const { total_requests: requests, total_errors: errors, total_spread_usdc: spread, cost_saved_total_usdc: saved } = report;
@@ -28,6 +28,7 @@ async function load(reports) {
   const naive = report.estimated_naive_cost_usdc;
   const tiles = [
     tile("Spend", (r) => r.total_spend_usdc, usd, spendNote),
+    report.forecast_spend_usdc > 0 && tile("Forecast", () => report.forecast_spend_usdc, usd, "by the end of the period", "", null),
     hasSavings(report) && tile("Saved", (r) => r.cost_saved_total_usdc, usd, `${share(saved, naive)} of the naive cost`, saved < 0 ? "bad" : ""),
     report.cache_waste_usdc > 0 && tile("Cache waste", (r) => r.cache_waste_usdc, usd, link(href({ view: "cache" }), `${share(report.cache_waste_usdc, report.total_spend_usdc)} of spend: see why`)),
     tile("Requests", (r) => r.total_requests, count, requests ? `${usd(report.total_spend_usdc / requests)} each` : ""),
