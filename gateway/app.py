@@ -139,7 +139,21 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
     """Run a gateway for the duration of an `async with` block.
 
     On leaving the block, it drains the queue, flushes the exporters and closes the ledger, in that
-    order.
+    order. It installs no signal handlers.
+
+    Args:
+        config: The settings. With port 0, the system chooses a free one.
+        clock: Returns Unix seconds.
+
+    Yields:
+        The running gateway, with the addresses that it listens on.
+
+    Raises:
+        StartupError: A setting is wrong, a port is taken, or the ledger cannot be opened.
+
+    Example:
+        async with run_gateway(Config(data_dir="bardo-data", http="127.0.0.1:0")) as gateway:
+            print(f"http://{gateway.http}")
     """
     targets = check_config(config, os.environ)
     async with AsyncExitStack() as stack:

@@ -48,7 +48,7 @@ class Client:
 
     Raises:
         ValueError: A size or a time is not over 0.
-        BadRequestError: The key or a TLS file is unusable.
+        BadRequestError: The key has characters that no key has.
 
     Example:
         with Client("localhost:4317", tenant_id="acme") as client:

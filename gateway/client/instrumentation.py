@@ -72,9 +72,23 @@ def instrument(
 ) -> Instrumentation:
     """Report every call to a model that this process makes.
 
-    A second use replaces the first. With `gate`, a call whose budget is spent gets a 429 and is not
-    sent. `hosts` maps further host names to their providers. Unless `hash_prompts` is false, each
-    call carries hashes of its prompt, under `hash_key` or else a credential that the app holds.
+    A second use replaces the first.
+
+    Args:
+        client: The client that sends the events. The default is a new `Client()`.
+        gate: Whether a call whose budget is spent gets a 429, and is not sent.
+        hosts: The provider of each further host name, such as `{"llm.internal": "openai"}`.
+        hash_prompts: Whether each call carries hashes of its prompt.
+        hash_key: The key of those hashes. The default is a credential that the app holds.
+
+    Returns:
+        The patches, which `undo` or the end of a `with` block removes.
+
+    Raises:
+        BadRequestError: No client is given, and BARDO_KEY has characters that no key has.
+
+    Example:
+        instrument(Client(tenant_id="acme"), gate=True)
     """
     while _active:
         _active.pop().undo()

@@ -45,6 +45,14 @@ class UsageMeter:
 
     Call `feed` with the bytes as they come, then `finish` once. No input makes it raise. It keeps
     counts and names, and never the text.
+
+    Example:
+        >>> meter = UsageMeter()
+        >>> meter.feed(b'{"model": "gpt-5", "usage": {"prompt_tokens": 900,')
+        >>> meter.feed(b' "completion_tokens": 40}}')
+        >>> (call,) = meter.finish({"provider": "openai"})
+        >>> call.model, call.input_tokens, call.output_tokens
+        ('gpt-5', 900, 40)
     """
 
     def __init__(self) -> None:
@@ -86,10 +94,16 @@ class UsageMeter:
         *,
         was_cut_off: bool = False,
     ) -> list[GolemEvent]:
-        """Return the call's events, with estimated usage if the response did not give it all.
+        """End the response, and return the call's events.
 
-        `known` holds InferenceEnd fields that the caller can supply. `was_cut_off` says that a call
-        was made, even if too little came back to show it.
+        Args:
+            known: InferenceEnd fields that the caller can supply.
+            guess_input: Returns a guess at the input tokens, for a response that gives none.
+            was_cut_off: Whether a call was made, even if too little came back to show it.
+
+        Returns:
+            An InferenceEnd for each charge, with estimated usage if the response did not give it
+            all, and an InferenceError if the call failed. It is empty if no model ran.
         """
         for message in self._framing.finish() if self._framing else ():
             self.read(message)
