@@ -29,6 +29,9 @@ class KeyValueStore(Protocol):
     def put_if_absent(self, name: str, value: object) -> None:
         """Store a value unless the name has one. Of several processes, the first one wins."""
 
+    def amend(self, values: Mapping[str, object], seen: Mapping[str, Any]) -> None:
+        """Store values that follow from `seen`, a result of `read`. A `put` since then wins."""
+
     def refresh(self) -> None:
         """Load other processes' changes, for a store that is too slow to do so in `read`."""
 
@@ -83,6 +86,12 @@ class FileKeyValueStore:
     def put_if_absent(self, name: str, value: object) -> None:
         """Store a value unless the name has one."""
         self._rewrite(lambda entries: {name: value, **entries})
+
+    def amend(self, values: Mapping[str, object], seen: Mapping[str, Any]) -> None:
+        """Store the values of those names that are still as they were seen."""
+        self._rewrite(
+            lambda now: {**now, **{k: v for k, v in values.items() if now.get(k) == seen.get(k)}}
+        )
 
     def _rewrite(self, change: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> None:
         try:

@@ -9,7 +9,7 @@ import msgspec
 from gateway._support.clock import Clock
 from gateway.budgets.rules import Account, Budget, Models, Rules, Selector
 from gateway.budgets.spending import Spending, model_name
-from gateway.budgets.stops import Stops, Suspension
+from gateway.budgets.stops import Records, Stops, Suspension
 from gateway.errors import BadRequestError, NotFoundError
 from gateway.events.batch import EventBatch
 from gateway.events.tags import checked
@@ -47,6 +47,8 @@ class BudgetEnforcer:
         self.rules = Rules(())
         self.spending = Spending(clock)
         self.stops = stops
+        self.catch_up: Callable[[], None] = lambda: None
+        """Reads the spend and the stops that other gateways have recorded, if there are any."""
         self.overspends = 0
         """How many batches have left an account spent that stops whole senders."""
         self._pseudonym = pseudonym
@@ -71,13 +73,16 @@ class BudgetEnforcer:
         self.spending.add(revision.before, -1)
         self.observe(revision.after)
 
-    def trim_forgiven(self) -> None:
-        """Forgive no more than is spent, or voiding forgiven spend would raise the limit by it."""
+    def trim_forgiven(self, seen: Records) -> None:
+        """Forgive no more than is spent, or voiding forgiven spend would raise the limit by it.
+
+        `seen` is the stops' records from before the spend was read.
+        """
         for budget in self.rules.budgets:
             for account in self.stops.resumed_accounts(budget):
                 spent = self.spent(account)
                 if self.forgiven(account) > spent:
-                    self.stops.forgive_less(account, spent)
+                    self.stops.forgive_less(account, spent, seen)
 
     def as_stored(self, caller: Selector) -> Selector:
         """Return a caller as budgets and suspensions know it."""
@@ -160,6 +165,7 @@ class BudgetEnforcer:
 
         Raises NotFoundError if there are none.
         """
+        self.catch_up()  # Spend that is not forgiven now would stop it again.
         who = self.as_stored(who)
         stopped = [
             account
@@ -176,9 +182,12 @@ class BudgetEnforcer:
             self.stops.forgive(account, self.spending.period(account.budget)[0], forgiven)
 
     def _latch(self, accounts: Sequence[Account]) -> None:
+        if not accounts:
+            return
+        seen = self.stops.records()
         due = [a for a in accounts if not self.stops.is_latched(a) and self._is_due(a)]
         if due:
-            self.stops.latch(due)
+            self.stops.latch(due, seen)
 
     def _is_due(self, account: Account) -> bool:
         excess = self.spent(account) - account.budget.limit_nanos

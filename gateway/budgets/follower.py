@@ -37,11 +37,14 @@ class SpendFollower:
         self._loading = threading.Lock()
         if is_shared:
             observers.of_events.append(reservations.observe)
+            enforcer.catch_up = self._catch_up
         else:
             observers.of_events.append(enforcer.observe)
             observers.of_merges.append(enforcer.revise)
             observers.of_corrections.append(enforcer.revise)
-            observers.of_corrections.append(lambda _: enforcer.trim_forgiven())
+            observers.of_corrections.append(
+                lambda _: enforcer.trim_forgiven(enforcer.stops.records())
+            )
 
     def follow(self, budgets: Sequence[Budget]) -> None:
         """Replace the budgets. If the ledger cannot be read, the old ones stay."""
@@ -53,10 +56,16 @@ class SpendFollower:
         with self._loading:
             is_stale = self._is_shared or not self._enforcer.spending.is_whole()
             if is_stale and not self._pipeline.closing:
+                seen = self._enforcer.stops.records()
                 self._load(self._enforcer.rules.budgets)
                 if self._is_shared:
-                    self._enforcer.trim_forgiven()
+                    self._enforcer.trim_forgiven(seen)
         self._enforcer.latch()
+
+    def _catch_up(self) -> None:
+        with self._loading:
+            self._enforcer.stops.refresh()
+            self._load(self._enforcer.rules.budgets)
 
     def _load(self, budgets: Sequence[Budget]) -> None:
         if self._is_shared:

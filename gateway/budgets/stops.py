@@ -26,6 +26,8 @@ MAX_RECORDS = 10_000
 """The suspensions that may be in force, and the members' hard stops likewise."""
 _MEMBER = "member "
 
+Records = Mapping[str, Any]
+
 
 class Suspension(msgspec.Struct, forbid_unknown_fields=True):
     """An admin's stop on the calls that match all that it names."""
@@ -65,6 +67,14 @@ class Stops:
         self._store = store
         self._cached = _arrange({})
 
+    def records(self) -> Records:
+        """Return the state that a decision starts from. It then yields to any resume since."""
+        return self._store.read()
+
+    def refresh(self) -> None:
+        """Read what other gateways have recorded."""
+        self._store.refresh()
+
     def suspensions(self) -> list[Suspension]:
         """Return the admins' suspensions that are in force."""
         return self._view().suspensions
@@ -95,7 +105,7 @@ class Stops:
         """Return the budget's members who have a hard stop on record."""
         return _members_of(budget, self._view().stopped_members)
 
-    def latch(self, accounts: Iterable[Account]) -> None:
+    def latch(self, accounts: Iterable[Account], seen: Records) -> None:
         """Record hard stops, in one write. Past the bound, a member's stop ends with its period."""
         room = MAX_RECORDS - sum(map(len, self._view().stopped_members.values()))
         records: dict[str, object] = {}
@@ -106,7 +116,7 @@ class Stops:
             log.warning("a hard_stop budget is spent", extra=fields(budget=account.budget.name))
             records[_account_key(account)] = {**self._record(account), "stopped": True}
         if records:
-            self._store.put_all(records)
+            self._store.amend(records, seen)
 
     def forgive(self, account: Account, period_start: int, nanos: int) -> None:
         """Lift a hard stop, and leave this much of the period's spend out of the next one."""
@@ -114,9 +124,11 @@ class Stops:
         record = {"period_start": period_start, "forgiven": nanos, "resumes": resumes}
         self._store.put(_account_key(account), record)
 
-    def forgive_less(self, account: Account, nanos: int) -> None:
+    def forgive_less(self, account: Account, nanos: int, seen: Records) -> None:
         """Lower what is forgiven to this much. A hard stop on record stays."""
-        self._store.put(_account_key(account), {**self._record(account), "forgiven": nanos})
+        self._store.amend(
+            {_account_key(account): {**self._record(account), "forgiven": nanos}}, seen
+        )
 
     def resumes(self, account: Account) -> int:
         """Return how often the account's hard stop was lifted."""

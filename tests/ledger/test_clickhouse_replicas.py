@@ -10,7 +10,10 @@ import grpc
 import pytest
 
 from gateway import InferenceEnd
+from gateway.budgets.rules import Account
+from gateway.budgets.stops import Stops
 from gateway.config import load_config
+from gateway.config.stores import open_key_value_store
 from gateway.errors import StartupError
 from gateway.ledger.clickhouse.schema import statements
 from gateway.ledger.clickhouse.store import ClickHouseLedger
@@ -98,15 +101,48 @@ def test_keys_budgets_and_suspensions_hold_across_replicas(url, start_replicas):
     first, second = (gateway.using(key) for gateway in replicas)
     charge(first, 0.5), charge(second, 0.5)
     wait_for(lambda: ask(first)["blocked"] and ask(second)["blocked"])
-    # One can learn of the stop before it has read the spend, and a resume forgives what it has read.
-    wait_for(lambda: spends(first) == spends(second) == [1])
-    wait_for(lambda: command(url, "SELECT count() FROM records WHERE kind = 'suspensions'"))
     first.http.post("/v1/budgets/suspend", json={"tenant_id": "other"}).raise_for_status()
     wait_for(lambda: ask(second, "other")["blocked"])
     first.http.post("/v1/budgets/resume", json={"tenant_id": "acme"}).raise_for_status()
     wait_for(lambda: not ask(second)["blocked"])
     assert run_cli("keys", "revoke", key, env=env).returncode == 0
     wait_for(lambda: second.http.get("/v1/budgets").status_code == 401)
+
+
+def test_a_second_suspension_holds_on_a_table_that_deduplicates_inserts(url, start_gateway):
+    gateway = start_gateway(ledger={"url": url})
+    command(url, "ALTER TABLE records MODIFY SETTING non_replicated_deduplication_window = 100")
+    for action in ["suspend", "resume"] * 2:
+        gateway.http.post(f"/v1/budgets/{action}", json={"tenant_id": "acme"}).raise_for_status()
+        assert ask(gateway)["blocked"] == (action == "suspend")
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_what_was_decided_before_a_resume_does_not_undo_it(url, tmp_path, is_shared):
+    config = load_config(
+        data_dir=tmp_path, ledger={"url": url if is_shared else None}, budgets=[budget()]
+    )
+    account = Account(config.budgets[0].budget)
+    quick, slow = (Stops(open_key_value_store(config, "suspensions")) for _ in range(2))
+    seen = slow.records()
+    quick.latch([account], quick.records())
+    quick.forgive(account, 0, 5)
+    slow.latch([account], seen)
+    assert (slow.is_latched(account), slow.forgiven(account, 0)) == (False, 5)
+    seen = slow.records()
+    quick.forgive(account, 0, 9)
+    slow.forgive_less(account, 1, seen)
+    slow.latch([account], slow.records())
+    assert (slow.is_latched(account), slow.forgiven(account, 0)) == (True, 9)
+
+
+def test_a_resume_forgives_the_spend_that_its_replica_had_not_read(url, start_gateway):
+    first, second = (start_gateway(ledger={"url": url}, budgets=[budget()]) for _ in range(2))
+    charge(first, 5)
+    second.http.post("/v1/budgets/resume", json={"tenant_id": "acme"}).raise_for_status()
+    charge(first, 0.5)
+    wait_for(lambda: spends(first) == spends(second) == [5.5])
+    wait_for(lambda: not ask(first)["blocked"] and not ask(second)["blocked"])
 
 
 def test_an_outage_gives_retryable_refusals_and_loses_nothing(start_process, tmp_path, cleanup):

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
@@ -132,16 +133,20 @@ class Connection:
     def insert(self, table: str, rows: pa.RecordBatch) -> None:
         """Insert the rows into the named table, and wait until they are written."""
         with self._storage_errors("write to"):
-            self._client.insert_arrow(table, pa.Table.from_batches([rows]), settings=self._settings)
+            self._client.insert_arrow(table, pa.Table.from_batches([rows]), settings=self._unique())
 
     def command(self, sql: str) -> None:
         """Run a statement that returns no rows."""
         with self._storage_errors("write to"):
-            self._client.command(sql, settings=self._settings)
+            self._client.command(sql, settings=self._unique())
 
     def close(self) -> None:
         """Close the connection."""
         self._client.close()
+
+    def _unique(self) -> dict[str, Any]:
+        """Return the settings of a write. Without its token, a replicated table drops a repeat."""
+        return self._settings | {"insert_deduplication_token": uuid.uuid4().hex}
 
     def _rows(self, sql: str, parameters: Parameters | None = None) -> list[list[Any]]:
         reply = self._client.raw_query(

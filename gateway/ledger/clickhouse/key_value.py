@@ -20,6 +20,7 @@ class ClickHouseKeyValueStore:
         self._kind = kind
         self._refreshing = threading.Lock()
         self._cached: Mapping[str, Any] | None = None
+        self._precedences: dict[str, int] = {}
 
     def __str__(self) -> str:
         return str(self._connection)
@@ -52,6 +53,16 @@ class ClickHouseKeyValueStore:
         elif stored[name] is None:
             self.put(name, value)  # only a later put outranks the one that removed it
 
+    def amend(self, values: Mapping[str, object], seen: Mapping[str, Any]) -> None:
+        """Store values just above those that were seen, and so below any `put` since."""
+        with self._refreshing:
+            known, precedences = self._cached or {}, self._precedences
+        values = {k: v for k, v in values.items() if known.get(k) == seen.get(k)}
+        if values:
+            above = pa.array([precedences.get(name, 0) + 1 for name in values], pa.uint64())
+            self._connection.insert(RECORDS, self._rows(values).append_column("precedence", above))
+            self.refresh()
+
     def _rows(self, values: Mapping[str, object]) -> pa.RecordBatch:
         return pa.RecordBatch.from_pylist(
             [{"kind": self._kind, "name": k, "value": json.dumps(v)} for k, v in values.items()]
@@ -60,8 +71,12 @@ class ClickHouseKeyValueStore:
     def refresh(self) -> None:
         """Read the current values from ClickHouse into the cache."""
         with self._refreshing:  # otherwise an older answer could replace a newer one
-            sql = f"SELECT name, value FROM {RECORDS} FINAL WHERE kind = {{kind:String}} ORDER BY name"
+            sql = (
+                f"SELECT name, value, precedence FROM {RECORDS} FINAL "
+                "WHERE kind = {kind:String} ORDER BY name"
+            )
             rows = self._connection.rows(sql, {"kind": self._kind})
-            current = {name: json.loads(value) for name, value in rows}
+            current = {name: json.loads(value) for name, value, _ in rows}
+            self._precedences = {name: precedence for name, _, precedence in rows}
             if current != self._cached:
                 self._cached = current
