@@ -74,6 +74,10 @@ services:
 
   prometheus:
     image: prom/prometheus:v3.13.1
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      - --enable-feature=exemplar-storage
     ports:
       - 127.0.0.1:9090:9090
     volumes:

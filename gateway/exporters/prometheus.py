@@ -8,6 +8,7 @@ from itertools import accumulate
 
 from prometheus_client import Metric as Family
 from prometheus_client.exposition import choose_encoder
+from prometheus_client.samples import Exemplar
 from prometheus_client.utils import floatToGoString
 
 from gateway.metrics.collector import MetricsCollector
@@ -85,8 +86,15 @@ def _family(metric: Metric, all_series: list[Series]) -> Family:
         if metric.kind != "histogram":
             family.add_sample(name, labels, series.value)
             continue
+        exemplars = {  # only OpenMetrics has them
+            edges[e.bucket]: Exemplar(
+                {"trace_id": e.trace_id, "span_id": e.span_id}, e.value, e.time
+            )
+            for e in series.exemplars
+        }
         for edge, count in zip(edges, accumulate(series.counts), strict=True):
-            family.add_sample(f"{name}_bucket", {**labels, "le": edge}, count)
+            bucket = {**labels, "le": edge}
+            family.add_sample(f"{name}_bucket", bucket, count, exemplar=exemplars.get(edge))
         family.add_sample(f"{name}_count", labels, sum(series.counts))
         family.add_sample(f"{name}_sum", labels, series.value)
     return family

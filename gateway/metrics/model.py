@@ -71,6 +71,16 @@ class Birth(NamedTuple):
     time: float
 
 
+class Exemplar(NamedTuple):
+    """One value that a histogram has counted, with the trace of its call."""
+
+    bucket: int
+    value: float
+    time: float
+    trace_id: str
+    span_id: str
+
+
 class Series(NamedTuple):
     """A reading of one metric for one combination of label values."""
 
@@ -81,10 +91,12 @@ class Series(NamedTuple):
     """A histogram's count in each bucket and in the overflow. The counts are not cumulative."""
     birth: Birth | None = None
     """When the series was created, or None for a gauge."""
+    exemplars: tuple[Exemplar, ...] = ()
+    """A histogram's recent exemplars, one for a bucket at most."""
 
     def at_zero(self) -> "Series":
         """Return a copy whose value and bucket counts are zero."""
-        return self._replace(value=0.0, counts=(0,) * len(self.counts))
+        return self._replace(value=0.0, counts=(0,) * len(self.counts), exemplars=())
 
 
 class Snapshot(NamedTuple):

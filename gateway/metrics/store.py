@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from gateway._support.clock import Clock
-from gateway.events.batch import Numbers
+from gateway.events.batch import Column, Numbers
 from gateway.metrics.catalogue import FOLDED, GOLEM_METRICS, METRICS
-from gateway.metrics.model import Birth, Metric, OpenLabels, Series, Snapshot
+from gateway.metrics.exemplars import Exemplars
+from gateway.metrics.model import Birth, Exemplar, Metric, OpenLabels, Series, Snapshot
 from gateway.metrics.slots import IDLE_SECONDS, LabelValues, Slot, SlotTable
 
 Index = int | Numbers
@@ -35,6 +36,7 @@ class MetricStore:
         self._sums: dict[Metric, Numbers] = {}
         self._counts: dict[Metric, Numbers] = {}
         self._edges: dict[Metric, Numbers] = {}
+        self._exemplars = Exemplars()
         self._gauges: dict[Metric, GaugeReader] = {}
         for metric in (metric for metric in _STORED if metric.kind != "gauge"):
             if metric.open not in self._tables:
@@ -98,6 +100,12 @@ class MetricStore:
                 counts[-1] += len(values)
             _accumulate(self._sums[metric], series, values)
 
+    def offer_exemplars(
+        self, metric: Metric, values: Numbers, series: Index, rows: Numbers, traceparents: Column
+    ) -> None:
+        """Offer a histogram's values as exemplars. `rows` are their places in `traceparents`."""
+        self._exemplars.offer(metric, values, series, rows, traceparents, self._clock())
+
     def observe_one(self, metric: Metric, value: float, variant: int) -> None:
         """Record one value in a histogram that has no open labels."""
         bucket = variant * (len(metric.buckets) + 1) + bisect_left(metric.buckets, value)
@@ -122,7 +130,9 @@ class MetricStore:
             if metric.kind == "gauge":
                 series = self._gauge_series(metric)
             else:
-                series = _series(metric, slots[metric.open], sums[metric], counts.get(metric))
+                exemplars = self._exemplars.read(metric, self._clock())
+                totals = sums[metric], counts.get(metric)
+                series = _series(metric, slots[metric.open], *totals, exemplars)
             if series:
                 families[metric] = series
         return Snapshot(self._clock(), serial, families)
@@ -179,6 +189,7 @@ def _series(
     slots: Mapping[LabelValues, Slot],
     sums: Numbers,
     counts: Numbers | None,
+    exemplars: Mapping[int, Sequence[Exemplar]],
 ) -> list[Series]:
     names = metric.labels
     width = len(metric.variants)
@@ -188,7 +199,13 @@ def _series(
     identities = (
         ((*key, *fixed), slot.birth) for key, slot in slots.items() for fixed in metric.variants
     )
-    return [
+    found = [
         Series({n: v for n, v in zip(names, key, strict=True) if v}, value, tuple(bucket), birth)
         for (key, birth), value, bucket in zip(identities, values, buckets, strict=True)
+    ]
+    if not exemplars:
+        return found
+    return [
+        series._replace(exemplars=tuple(exemplars.get(row, ())))
+        for row, series in zip(rows, found, strict=True)
     ]

@@ -10,9 +10,10 @@ from gateway.events import (
     InferenceStart,
     ProviderFallback,
 )
-from gateway.events.batch import EventBatch, Mask, Numbers, renumber
+from gateway.events.batch import EventBatch, Mask, Numbers
 from gateway.metrics import catalogue as m
-from gateway.metrics.model import OTHER, UNKNOWN, Metric, OpenLabels
+from gateway.metrics.histograms import add_to_histograms, positions, profiles
+from gateway.metrics.model import OTHER, Metric, OpenLabels
 from gateway.metrics.ratios import from_golems
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.revision import Revision
@@ -46,12 +47,7 @@ def add_to_totals(store: MetricStore, batch: EventBatch, fresh: Mask) -> None:
         _add_requests(store, requests)
         _add_doubtful(store, batch.select("cost_source", "tenant_id", "model").filter(fresh))
         _add_prefix_cache_tokens(store, batch, fresh)
-        _add_pipeline_timings(store, requests)
-        # A total of many calls says nothing of the size of one.
-        rows = requests.is_type(InferenceEnd, InferenceError) & ~requests.has("request_count")
-        if rows.any():
-            names = ("tenant_id", "purpose", "provider", "model", "error_type", "latency_ms")
-            _add_gen_ai(store, requests.select(*names, *_TOKEN_FIELDS[m.TOKENS]).filter(rows))
+        add_to_histograms(store, requests, fresh[rows])
     hits = _events_of_type(batch, CacheHit, "cache_layer", "stale", "naive_cost_nanos")
     if len(hits):
         layers = _cache_layers(hits)
@@ -61,7 +57,7 @@ def add_to_totals(store: MetricStore, batch: EventBatch, fresh: Mask) -> None:
         store.add(m.CACHE_SAVINGS, hits.numbers("naive_cost_nanos"), tenants, layers)
     starts = _events_of_type(batch, InferenceStart, "pipeline_profile")
     if len(starts):
-        store.add(m.PIPELINE_PROFILE, 1, variants=_profiles(starts))
+        store.add(m.PIPELINE_PROFILE, 1, variants=profiles(starts))
     fallbacks = _events_of_type(batch, ProviderFallback, *m.BY_PROVIDERS.defaults)
     if len(fallbacks):
         store.add(
@@ -165,43 +161,6 @@ def _add_amounts(
     store.add(metric, amounts, slots, variant)
 
 
-def _add_pipeline_timings(store: MetricStore, requests: EventBatch) -> None:
-    for layer, metric in m.LAYER_DURATIONS.items():
-        name = f"l{layer}_ms"
-        if name in requests:
-            store.observe(metric, requests.numbers(name)[requests.has(name)])
-    measured = requests.has("pipeline_ms")
-    whole_call = ~measured & requests.has("latency_ms") & requests.is_type(InferenceEnd)
-    rows = measured | whole_call
-    if rows.any():
-        millis = np.where(measured, requests.numbers("pipeline_ms"), requests.numbers("latency_ms"))
-        # Each profile has two variants: timing `pipeline`, then timing `end_to_end`.
-        variants = 2 * _profiles(requests) + whole_call.astype(np.int64)
-        store.observe(m.TOTAL_DURATION, millis[rows], variants=variants[rows])
-
-
-def _add_gen_ai(store: MetricStore, calls: EventBatch) -> None:
-    keys, codes = calls.groups("tenant_id", "purpose", "provider", "model", "error_type")
-    labels = [
-        ("embeddings" if purpose == "embeddings" else "chat", provider, model, error)
-        for _, purpose, provider, model, error in keys
-    ]
-    tenants = [key[0] for key in keys]
-    slots = store.slots(m.BY_GEN_AI_CALL, [key[:3] for key in labels], tenants)[codes]
-    for variant, name in enumerate(_TOKEN_FIELDS[m.TOKENS]):
-        rows = calls.has(name)
-        store.observe(m.TOKEN_USAGE, calls.numbers(name)[rows], slots[rows], variant)
-
-    failed, timed = calls.is_type(InferenceError), calls.has("latency_ms")
-    seconds = calls.numbers("latency_ms") / 1000
-    for rows, untyped_error in (timed & ~failed, ""), (timed & failed, UNKNOWN):
-        if rows.any():
-            used, groups = renumber(codes[rows], len(keys))
-            outcomes = [(*labels[i][:3], labels[i][3] or untyped_error) for i in used]
-            slots = store.slots(m.BY_GEN_AI_OUTCOME, outcomes, [tenants[i] for i in used])[groups]
-            store.observe(m.OPERATION_DURATION, seconds[rows], slots)
-
-
 def _events_of_type(batch: EventBatch, kind: type, *names: str) -> EventBatch:
     rows: Mask = batch.is_type(kind)
     return batch.select("tenant_id", *names).filter(rows) if rows.any() else _NO_EVENTS
@@ -214,14 +173,5 @@ def _slots(store: MetricStore, labels: OpenLabels, batch: EventBatch, *names: st
     return slots
 
 
-def _profiles(batch: EventBatch) -> Numbers:
-    return _positions(batch, "pipeline_profile", m.PROFILE["profile"])
-
-
 def _cache_layers(batch: EventBatch) -> Numbers:
-    return _positions(batch, "cache_layer", m.CACHE_LAYER["cache_layer"])
-
-
-def _positions(batch: EventBatch, name: str, known: tuple[str, ...]) -> Numbers:
-    keys, codes = batch.groups(name)
-    return np.array([known.index(value if value in known else OTHER) for (value,) in keys])[codes]
+    return positions(batch, "cache_layer", m.CACHE_LAYER["cache_layer"])

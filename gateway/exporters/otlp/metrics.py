@@ -1,11 +1,12 @@
 """The collector's metrics over OTLP, pushed by the OpenTelemetry SDK's own reader and thread."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
 from opentelemetry.exporter.otlp.proto.grpc import metric_exporter as grpc_exporter
 from opentelemetry.exporter.otlp.proto.http import metric_exporter as http_exporter
-from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics import Exemplar, MeterProvider
 from opentelemetry.sdk.metrics import export as sdk
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.util.instrumentation import InstrumentationScope
@@ -87,7 +88,17 @@ def _histogram_point(metric: Metric, series: Series, start: int, at: int) -> sdk
         metric.buckets,
         unknown,
         unknown,
+        _exemplars(series),
     )
+
+
+def _exemplars(series: Series) -> list[Exemplar]:
+    if os.environ.get("OTEL_METRICS_EXEMPLAR_FILTER") == "always_off":
+        return []
+    return [
+        Exemplar({}, e.value, _nanos(e.time), int(e.span_id, 16), int(e.trace_id, 16))
+        for e in series.exemplars
+    ]
 
 
 class _WatchedExporter(sdk.MetricExporter):

@@ -32,11 +32,11 @@ _ATTRIBUTES = {
 }
 
 
-def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]) -> None:
+def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]) -> str | None:
     """Record a call's request span, with children for its pipeline layers and its provider.
 
     The request span ends at the event's time. Events give only durations, so the start of each span
-    is inferred.
+    is inferred. Returns the request span's `traceparent`, if it was recorded.
     """
     durations = {layer: getattr(call, f"l{layer}_ms", None) for layer in LAYERS}
     layers = {layer: millis for layer, millis in durations.items() if millis is not None}
@@ -46,7 +46,7 @@ def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]
     end = (call.timestamp or 0) * _NANOS_PER_MS
     start = end - _nanos(max(getattr(call, "latency_ms", None) or 0, overhead))
     if start <= 0:  # OTLP has no way to write a time before 1970
-        return
+        return None
     operation = "embeddings" if getattr(call, "purpose", None) == "embeddings" else "chat"
     attributes = {"gen_ai.operation.name": operation, **_attributes(call, _ATTRIBUTES)}
     attributes |= {f"bardo.tag.{name}": value for name, value in (call.tags or {}).items()}
@@ -54,7 +54,7 @@ def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]
         "inference.request", _parent(call), attributes=attributes, start_time=start
     )
     if not request.is_recording():
-        return
+        return None
 
     inside, offset = set_span_in_context(request, Context()), 0.0
     for layer, millis in layers.items():
@@ -79,6 +79,8 @@ def trace_call(tracer: Tracer, call: Call, fallbacks: Sequence[ProviderFallback]
     for fallback in fallbacks:
         _add_fallback(request, fallback)
     request.end(end)
+    ids = request.get_span_context()
+    return f"00-{ids.trace_id:032x}-{ids.span_id:016x}-01"
 
 
 def trace_lone_fallback(tracer: Tracer, fallback: ProviderFallback) -> None:

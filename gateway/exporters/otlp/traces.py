@@ -4,6 +4,7 @@ from collections import OrderedDict
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 from opentelemetry.exporter.otlp.proto.grpc import trace_exporter as grpc_exporter
 from opentelemetry.exporter.otlp.proto.http import trace_exporter as http_exporter
 from opentelemetry.sdk.resources import Resource
@@ -20,7 +21,9 @@ from gateway.exporters.otlp.spans import Call, trace_call, trace_lone_fallback
 from gateway.exporters.otlp.target import FLUSH_SECONDS, OtlpTarget
 from gateway.exporters.otlp.worker import ExportWorker
 from gateway.metrics.catalogue import EXPORT_DROPPED, EXPORT_FAILURES
+from gateway.metrics.histograms import offer_exemplars
 from gateway.metrics.store import MetricStore
+from gateway.metrics.totals import FRESH_SECONDS
 from gateway.pipeline.submission import Source
 from gateway.version import __version__
 
@@ -28,6 +31,7 @@ _QUEUE_EVENTS = 20_000
 _MIN_JOB_WEIGHT = 50  # a batch of one pins as much memory as dozens of events do
 _SPANS_PER_REQUEST = 2000
 _BURST_SECONDS = 5
+_EXEMPLAR_SECONDS = 0.1  # between offers, since one costs as much for a call as for hundreds
 _MAX_WAITING_FALLBACKS = 10_000
 _MAX_FALLBACKS_PER_CALL = 8
 _FALLBACK_WAIT_SECONDS = 900
@@ -66,6 +70,7 @@ class TraceExporter:
         self._tracer = provider.get_tracer("bardo-gateway", __version__)
         self._store = store
         self._clock = clock
+        self._offered_at = 0.0
         self._rate_limit = TokenBucket(
             max_calls_per_second, _BURST_SECONDS * max_calls_per_second, clock
         )
@@ -98,9 +103,16 @@ class TraceExporter:
         events, now = batch.to_events(), self._clock()
         for fallback in (event for event in events if isinstance(event, ProviderFallback)):
             self._hold(fallback, now)
+        traceparents = []
         for call in (event for event in events if isinstance(event, Call)):
             _, fallbacks = self._waiting.pop(_call_key(call), (now, []))
-            trace_call(self._tracer, call, fallbacks)
+            traceparents.append(trace_call(self._tracer, call, fallbacks))
+        if any(traceparents) and abs(now - self._offered_at) >= _EXEMPLAR_SECONDS:
+            self._offered_at = now
+            calls = batch.filter(~batch.is_type(ProviderFallback))
+            calls = calls.with_columns(traceparent=pa.array(traceparents, pa.string()))
+            fresh = calls.numbers("timestamp") >= (now - FRESH_SECONDS) * 1000
+            offer_exemplars(self._store, calls.filter(fresh))
         self._release_fallbacks(before=now - _FALLBACK_WAIT_SECONDS)
 
     def _hold(self, fallback: ProviderFallback, now: float) -> None:

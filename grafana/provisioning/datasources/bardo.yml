@@ -8,6 +8,8 @@ datasources:
     isDefault: true
     jsonData:
       timeInterval: 15s  # the scrape interval, from which Grafana works out its rate windows
+      exemplarTraceIdDestinations:
+        - {name: trace_id, datasourceUid: bardo-jaeger}
   - name: Jaeger
     uid: bardo-jaeger
     type: jaeger
