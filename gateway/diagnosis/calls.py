@@ -1,6 +1,6 @@
 """What the diagnosis needs to know of a call, read from a batch's columns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from gateway.diagnosis.history import History
-from gateway.diagnosis.rules import Cache, CacheRules
+from gateway.diagnosis.rules import Cache
 from gateway.events import InferenceEnd
 from gateway.events.batch import EventBatch, Mask, Numbers
 
@@ -79,24 +79,24 @@ def diagnosable(batch: EventBatch) -> Mask:
         return np.zeros(len(batch), bool)
     rows = batch.is_type(InferenceEnd) & batch.has("input_tokens")
     rows &= batch.has("cache_read_tokens") | batch.has("cache_write_tokens")
-    rows &= ~(batch.flags("estimated") | batch.has("request_count"))
+    if "estimated" in batch or "request_count" in batch:
+        rows &= ~(batch.flags("estimated") | batch.has("request_count"))
     if "service_tier" in batch:  # A batch job's calls run in no known order.
         rows &= ~batch.is_in("service_tier", ["batch"])
     return rows
 
 
-def read_calls(batch: EventBatch, rules: CacheRules) -> list[Call]:
-    """Return the calls of a batch whose rows are all diagnosable."""
-    keys, codes = batch.groups("provider", "model")
-    caches = [rules.cache_of(*key) for key in keys]
-    is_automatic = np.array([cache.rule.automatic for cache in caches])[codes]
-    least = np.array([cache.rule.min_tokens for cache in caches])[codes]
-    step = np.array([cache.rule.step_tokens for cache in caches])[codes]
+def read_calls(batch: EventBatch, caches: Sequence[Cache], codes: Numbers) -> list[Call]:
+    """Return the calls of a batch whose rows are all diagnosable, given each one's cache."""
+    rules = [(c.rule.automatic, c.rule.min_tokens, c.rule.step_tokens) for c in caches]
+    is_automatic, least, step = np.array(rules, np.int64).T.take(codes, axis=1)
 
     end, inputs = batch.numbers("timestamp"), batch.numbers("input_tokens")
     start = end - _millis(batch, "latency_ms")
-    is_streamed = batch.has("time_to_first_token_ms") & batch.has("latency_ms")
-    answered = np.where(is_streamed, start + _millis(batch, "time_to_first_token_ms"), end)
+    answered = end
+    if "time_to_first_token_ms" in batch:
+        is_streamed = batch.has("time_to_first_token_ms") & batch.has("latency_ms")
+        answered = np.where(is_streamed, start + _millis(batch, "time_to_first_token_ms"), end)
     read = batch.numbers("cache_read_tokens")
     written = np.where(is_automatic, -1, batch.numbers("cache_write_tokens", -1))
     whole = np.where(inputs < least, read, np.maximum(inputs - inputs % step, read))

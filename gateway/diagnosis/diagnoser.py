@@ -13,8 +13,8 @@ from gateway.diagnosis.causes import Entry, Miss
 from gateway.diagnosis.conversation import Conversation
 from gateway.diagnosis.endings import Endings
 from gateway.diagnosis.prefixes import SharedPrefixes
-from gateway.diagnosis.rules import CacheRules
-from gateway.events.batch import Column, EventBatch, Numbers, named, repeated, text_lengths
+from gateway.diagnosis.rules import Cache, CacheRules
+from gateway.events.batch import Column, EventBatch, Mask, Numbers, named, text_lengths
 
 VERDICT_COLUMNS = {
     "cache_miss": pa.string(),
@@ -28,6 +28,8 @@ _FEWEST_TO_REOPEN = 3  # messages: the first, and two to know the conversation b
 _TIE_BREAKERS = ("sequence", "input_tokens", "cache_read_tokens", "output_tokens")
 _OF_THREAD, _OF_SESSION, _OF_OWNER = "t", "s", "o"
 _SEPARATOR = "\x1f"
+_OWNER_KIND, _BLANK, _BETWEEN = map(pa.scalar, (_OF_OWNER, "", _SEPARATOR))
+_NULLS_AS_BLANKS = pc.JoinOptions("replace")
 _Memory = Conversation | SharedPrefixes
 
 
@@ -40,12 +42,12 @@ class Diagnoser:
 
     def diagnose(self, calls: EventBatch, order: Numbers) -> dict[int, Miss]:
         """Follow diagnosable calls in the given order of rows, and return the misses by row."""
-        if np.any(order[1:] < order[:-1]):
-            calls = calls.take(order)
-        found, tenants = read_calls(calls, self.rules), _tenants(calls)
-        rows = zip(order.tolist(), found, tenants, _keys(calls, self.rules), strict=True)
+        models, codes = calls.groups("provider", "model")
+        caches = [self.rules.cache_of(*model) for model in models]
+        found, keys = read_calls(calls, caches, codes), _keys(calls, caches, codes)
+        rows = list(zip(range(len(calls)), found, _tenants(calls), keys, strict=True))
         misses, recall = {}, self.memory.get
-        for row, call, tenant, key in rows:
+        for row, call, tenant, key in map(rows.__getitem__, order.tolist()):
             known = recall(tenant, key)
             if known is not None and known.take_if_plain(call):
                 continue
@@ -83,27 +85,32 @@ def _tenants(calls: EventBatch) -> Iterator[str]:
     return map([tenant for (tenant,) in keys].__getitem__, codes.tolist())
 
 
-def _keys(calls: EventBatch, rules: CacheRules) -> list[str]:
+def _keys(calls: EventBatch, caches: Sequence[Cache], codes: Numbers) -> list[str]:
     """Return what each call is remembered under: its thread, its session, or its owner and model."""
-    is_named, is_in_session = (
-        text_lengths(calls.column(n)) > 0 for n in ("thread_id", "session_id")
-    )
+    is_named, is_in_session = _has_text(calls, "thread_id"), _has_text(calls, "session_id")
     is_placed = is_named | is_in_session
     keys: Column = None
     if is_placed.any():
         kinds = named((_OF_SESSION, _OF_THREAD), is_named.astype(np.int64))
-        keys = _joined(kinds, *map(calls.column, ("golem_id", "session_id", "thread_id")))
+        keys = _joined(kinds, *_columns(calls, ("golem_id", "session_id", "thread_id")))
     if not is_placed.all():
-        models, codes = calls.groups("provider", "model")
-        caches = named([rules.cache_of(*model).name for model in models], codes)
-        owners = _joined(repeated(_OF_OWNER, len(calls)), *map(calls.column, OWNER_COLUMNS), caches)
+        names = named([cache.name for cache in caches], codes)
+        owners = _joined(_OWNER_KIND, *_columns(calls, OWNER_COLUMNS), names)
         keys = owners if keys is None else pc.if_else(is_placed, keys, owners)
     listed: list[str] = keys.to_numpy(zero_copy_only=False).tolist()
     return listed
 
 
+def _has_text(calls: EventBatch, name: str) -> Mask:
+    return text_lengths(calls.columns[name]) > 0 if name in calls else np.zeros(len(calls), bool)
+
+
+def _columns(calls: EventBatch, names: Sequence[str]) -> list[Column]:
+    return [calls.columns.get(name, _BLANK) for name in names]
+
+
 def _joined(*columns: Column) -> Column:
-    return pc.binary_join_element_wise(*columns, _SEPARATOR, null_handling="replace")
+    return pc.call_function("binary_join_element_wise", [*columns, _BETWEEN], _NULLS_AS_BLANKS)
 
 
 def time_order(calls: EventBatch, now_millis: int) -> Numbers:

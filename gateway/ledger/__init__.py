@@ -11,13 +11,13 @@ import pyarrow as pa
 from gateway.events.batch import Mask
 from gateway.ledger.corrections import Correction
 from gateway.ledger.query import Aggregation, Listing, Row, Scope
-from gateway.ledger.tables import Columns, Table
+from gateway.ledger.tables import Columns, MoreColumns, Table
 
 
 class Ledger(Protocol):
     """The interface that the embedded store and the ClickHouse store both implement."""
 
-    def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
+    def append(self, table: Table, rows: pa.RecordBatch, more: MoreColumns | None = None) -> Mask:
         """Store the rows whose (tenant_id, event_id) is new, and return a mask of those rows.
 
         The rows are on disk when it returns. If it raises `StorageError`, none is stored, unless a

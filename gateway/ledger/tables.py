@@ -1,18 +1,21 @@
 """The ledger's tables. The columns of events come from the table of fields."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gateway.events.batch import EventBatch, named, to_column
+from gateway.events.batch import EventBatch, Mask, named, to_column
 from gateway.events.fields import TABLE
 from gateway.events.schema import ALL_TYPES
 
 Columns = dict[str, NDArray[Any]]
 """An answer by column. Texts, and numbers that may be beyond 64 bits, are Python's own objects."""
+
+MoreColumns = Callable[[Mask], Mapping[str, pa.Array]]
+"""A function that is told which rows of an append are new, and returns further columns for them all."""
 
 
 class Table(NamedTuple):
@@ -111,6 +114,15 @@ def event_batch(rows: pa.RecordBatch) -> EventBatch:
     for name in _SINGLE_PRECISION & columns.keys():
         columns[name] = columns[name].cast(pa.float64())
     return EventBatch(types, columns)
+
+
+def with_more(rows: pa.RecordBatch, more: MoreColumns | None, new: Mask) -> pa.RecordBatch:
+    """Return the rows with the columns that `more` gives for them."""
+    for name, column in more(new).items() if more else ():
+        if name in rows.schema.names:
+            rows = rows.drop_columns(name)
+        rows = rows.append_column(name, column)
+    return rows
 
 
 def without_entry(rows: pa.RecordBatch) -> pa.RecordBatch:

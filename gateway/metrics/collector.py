@@ -174,6 +174,8 @@ class MetricsCollector:
     def snapshot(self) -> Snapshot:
         """Return a reading of every metric, including the batches that were held back."""
         self.add_held()
+        with self._gauge_lock:
+            self._golems.add_held()
         snapshot = self.store.snapshot()
         with self._gauge_lock:
             for metric, series in self._golems.read(snapshot.time):

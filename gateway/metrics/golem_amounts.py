@@ -20,6 +20,8 @@ COUNTERS: tuple[tuple[Metric, dict[str, str]], ...] = (
     (m.GOLEM_REQUESTS, {"status": "cache_hit"}),
 )
 """The series that each of a Golem's models has, in the order of `amounts_of`."""
+COLUMNS = """tenant_id golem_id model tags timestamp cost_nanos spread_nanos input_tokens
+    cache_read_tokens request_count cache_miss cache_waste_nanos""".split()
 # A failing or looping Golem matters even if it spends nothing, so a request weighs some nano-dollars.
 _WEIGHTS = np.array([1, 0, 0, 1e5, 1e7, 1e5])
 

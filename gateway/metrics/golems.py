@@ -10,7 +10,7 @@ import numpy as np
 
 from gateway.events.batch import EventBatch, Mask
 from gateway.metrics import catalogue as m
-from gateway.metrics.golem_amounts import COUNTERS, Activity, activity_of, amounts_of
+from gateway.metrics.golem_amounts import COLUMNS, COUNTERS, Activity, activity_of, amounts_of
 from gateway.metrics.model import OTHER, UNKNOWN, Birth, Metric, Series
 from gateway.metrics.slots import IDLE_SECONDS
 from gateway.pipeline.revision import Revision
@@ -20,6 +20,8 @@ _MAX_LINES_OF_ONE = 24
 _MAX_OVERFLOWS = 200
 _HALF_LIFE_SECONDS = 300
 _NEW_SECONDS = 600
+_HELD_SECONDS = 5
+_HELD_EVENTS = 100_000
 _TAKEN_LABELS = {"tenant", "golem_id", "model", "status", "cause", "job", "instance", "le"}
 
 _Name = tuple[str, str]
@@ -63,14 +65,28 @@ class Golems:
         self._dropped: dict[_Name, float] = {}
         """When each Golem that lately lost its series did so."""
         self._lines = 0
-        self._aged_at = 0.0
+        self._aged_at = self._held_since = self._held_until = 0.0
+        self._held: list[EventBatch] = []
+        self._held_events = 0
 
     def add(self, batch: EventBatch, fresh: Mask, now: float) -> None:
         """Count the events that are not history."""
-        batch = batch.filter(fresh)
-        if len(batch):
-            waste = batch.numbers("cache_waste_nanos")
-            self._add(activity_of(batch, self._tags, amounts_of(batch), waste), now)
+        if abs(now - self._held_since) >= _HELD_SECONDS or self._held_events >= _HELD_EVENTS:
+            self.add_held()
+        if not self._held:
+            self._held_since = now
+        self._held.append(batch.select(*COLUMNS).filter(fresh))
+        self._held_events += len(batch)
+        self._held_until = now
+
+    def add_held(self) -> None:
+        """Count the batches that were held, since each count loops over all the Golems in it."""
+        if self._held:
+            batch = EventBatch.concat(self._held)
+            self._held, self._held_events = [], 0
+            if len(batch):
+                amounts, waste = amounts_of(batch), batch.numbers("cache_waste_nanos")
+                self._add(activity_of(batch, self._tags, amounts, waste), self._held_until)
 
     def add_increases(self, revision: Revision, fresh: Mask, now: float) -> None:
         """Count what merged calls have gained."""
@@ -82,7 +98,7 @@ class Golems:
             self._add(activity_of(after, self._tags, amounts, waste), now)
 
     def read(self, now: float) -> Iterator[tuple[Metric, Series]]:
-        """Yield every series."""
+        """Yield every series, as of the last `add_held`."""
         self._age(now)
         stopped = {name: at for name, at in self._dropped.items() if name not in self._named}
         for name, golem in (self._named | self._overflows).items():

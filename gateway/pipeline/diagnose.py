@@ -10,15 +10,16 @@ import pyarrow.compute as pc
 from gateway.diagnosis.calls import STORED_COLUMNS, diagnosable
 from gateway.diagnosis.diagnoser import VERDICT_COLUMNS, Diagnoser, time_order, verdict_columns
 from gateway.diagnosis.rules import CacheRules
-from gateway.events.batch import EventBatch, Mask, to_column
+from gateway.events.batch import Column, EventBatch, Mask, to_column
 from gateway.ledger import Ledger
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest
-from gateway.ledger.tables import EVENTS, event_batch, event_ids, join_rows
+from gateway.ledger.tables import EVENTS, event_batch, event_rows, join_rows, with_more
 from gateway.pipeline.price import Pricer
 
 REPLAYED_SECONDS = 7 * 86_400
 _MICROS = 1_000_000
 _KEPT_BY_A_MERGE = {**VERDICT_COLUMNS, "diagnosed_at": pa.int64()}
+_ADDED = (*_KEPT_BY_A_MERGE, "cache_waste_nanos")
 
 
 class Diagnosis:
@@ -54,14 +55,26 @@ class Diagnosis:
         yield
         self._is_ahead = False
 
-    def of_arrivals(self, batch: EventBatch, pricer: Pricer, now: float) -> EventBatch:
-        """Return a priced batch with the verdicts on those of its calls that are new."""
-        rows = diagnosable(batch)
-        if not self._max_entries or not rows.any():
-            return batch
-        if "event_id" in batch:
-            rows &= self._ledger.find_new(EVENTS, event_ids(batch))
-        return self._with_verdicts(batch, rows, pricer, now)
+    def append(
+        self, batch: EventBatch, pricer: Pricer, now: float
+    ) -> tuple[Mask, pa.RecordBatch, EventBatch]:
+        """Append a priced batch to the ledger, with the verdicts on its new calls.
+
+        Return a mask of the new events, all of the events as rows, and the verdicts.
+        """
+        rows, calls = event_rows(batch), diagnosable(batch)
+        if not self._max_entries or not calls.any():
+            return self._ledger.append(EVENTS, rows), rows, batch.select()
+        columns: dict[str, Column] = {}
+
+        def verdicts(new: Mask) -> dict[str, Column]:
+            columns.update(
+                self._with_verdicts(batch, calls & new, pricer, now).select(*_ADDED).columns
+            )
+            return columns
+
+        new = self._ledger.append(EVENTS, rows, verdicts)
+        return new, with_more(rows, lambda _: columns, new), EventBatch(batch.types, columns)
 
     def of_merge(
         self,
@@ -92,6 +105,7 @@ class Diagnosis:
         both = EventBatch.concat([merged.with_columns(**kept), batch])
         rows = np.concatenate([is_due, unmerged]) & diagnosable(both)
         both = self._with_verdicts(both, rows, pricer, now)
+        both = both.with_columns(message_marks=pa.nulls(len(both)))
         return both.slice(0, len(merged)), both.slice(len(merged), len(both))
 
     def _with_verdicts(
@@ -114,7 +128,7 @@ class Diagnosis:
             columns |= verdict_columns(misses, len(batch))
         for name in columns.keys() & batch.columns.keys():
             columns[name] = pc.if_else(rows, columns[name], batch.columns[name])
-        return pricer.with_waste(batch.with_columns(**columns, message_marks=pa.nulls(len(batch))))
+        return pricer.with_waste(batch.with_columns(**columns))
 
     def _replayed(self, now: float) -> Diagnoser:
         diagnoser = Diagnoser(self.rules, self._max_entries)

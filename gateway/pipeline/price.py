@@ -100,9 +100,10 @@ class Pricer:
 
     def with_waste(self, batch: EventBatch) -> EventBatch:
         """Return a priced batch with what each cache miss cost: its price, less its price as a hit."""
+        if "cache_missed_tokens" not in batch:
+            is_stale = "cache_waste_nanos" in batch
+            return batch.with_columns(cache_waste_nanos=pa.nulls(len(batch))) if is_stale else batch
         rows = batch.has("cache_missed_tokens")
-        if not rows.any():
-            return batch.select(*batch.columns.keys() - {"cache_waste_nanos"})
         misses = batch.select(*_RATED_BY, "cost_nanos", "cache_miss").filter(rows)
         paid = list_prices(self._book, misses)
         saved = paid.cost - list_prices(self._book, _as_hits(misses)).cost

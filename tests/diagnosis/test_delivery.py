@@ -3,6 +3,7 @@
 import json
 import random
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
@@ -92,7 +93,8 @@ def test_a_kill_changes_nothing(start_process, traffic, expected):
 
 
 def test_a_failed_commit_changes_nothing(gateway, traffic, expected, monkeypatch):
-    def fail(*_):
+    def fail(_table, rows, verdicts):
+        verdicts(np.ones(rows.num_rows, bool))
         raise StorageError("the disk is full")
 
     for batch in batches(traffic, 130):

@@ -289,7 +289,21 @@ def test_an_alert_fires_when_it_should_and_only_then(tmp_path, case):
         "two bad replicas": (bad + after_calm(case.bad, instance="b"), case.with_two_bad_replicas),
         **{f"nearly bad {n}": (after_calm(state), 0) for n, state in enumerate(case.nearly_bad)},
     }
-    run_promtool(tmp_path, [situation(name, case.alert, *rest) for name, rest in expected.items()])
+    situations = [situation(name, case.alert, *rest) for name, rest in expected.items()]
+    run_promtool(tmp_path, situations, [_group_of(case.alert, tmp_path)])
+
+
+def _group_of(alert, folder):
+    """Write a file with only the rules that the alert may need, which runs far more quickly."""
+    groups = yaml.safe_load(RULES_FILE.read_text())["groups"]
+    needed = [
+        group
+        for group in groups
+        if (group["name"] == "bardo-pipeline" and alert == "BardoCacheStaleServed")
+        or any(rule.get("alert") == alert for rule in group["rules"])
+    ]
+    (file := folder / "rules.yml").write_text(yaml.safe_dump({"groups": needed}))
+    return file
 
 
 def test_one_replica_down_warns_and_the_very_first_stale_hit_fires(tmp_path):

@@ -46,8 +46,10 @@ from gateway.ledger.tables import (
     EVENTS,
     TABLES,
     Columns,
+    MoreColumns,
     Table,
     join_rows,
+    with_more,
 )
 
 MAX_INSERTS_PER_SECOND = 10
@@ -79,11 +81,17 @@ class ClickHouseLedger:
         self._read_failure: str | None = None
         self._size = 0
 
-    def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
+    def append(self, table: Table, rows: pa.RecordBatch, more: MoreColumns | None = None) -> Mask:
         """Store the rows whose tenant and id, or these and time, are new. Return a mask of them."""
-        return self.append_as(table, rows, identities(rows))
+        return self.append_as(table, rows, identities(rows), more)
 
-    def append_as(self, table: Table, rows: pa.RecordBatch, known_as: Sequence[bytes]) -> Mask:
+    def append_as(
+        self,
+        table: Table,
+        rows: pa.RecordBatch,
+        known_as: Sequence[bytes],
+        more: MoreColumns | None = None,
+    ) -> Mask:
         """Append like `append`, but deduplicate by `known_as`, the identity of each row."""
         rows = with_identities(rows, known_as)
         with self._writing():
@@ -96,7 +104,7 @@ class ClickHouseLedger:
                 ]
                 rows = rows.append_column("precedence", pa.array(precedences, pa.uint64()))
             if new.any():
-                self._insert(table, rows.filter(pa.array(new)))
+                self._insert(table, with_more(rows, more, new).filter(pa.array(new)))
         return new
 
     def find_new(self, table: Table, rows: pa.RecordBatch) -> Mask:

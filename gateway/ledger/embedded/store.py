@@ -40,8 +40,10 @@ from gateway.ledger.tables import (
     ENTRY,
     EVENTS,
     Columns,
+    MoreColumns,
     Table,
     join_rows,
+    with_more,
     without_entry,
 )
 
@@ -91,11 +93,12 @@ class EmbeddedLedger:
         self._loader.start()
         self._upkeep.start()
 
-    def append(self, table: Table, rows: pa.RecordBatch) -> Mask:
+    def append(self, table: Table, rows: pa.RecordBatch, more: MoreColumns | None = None) -> Mask:
         """Store the rows whose (tenant_id, event_id) is new, and return a mask of those rows."""
         with self._append_lock:
             new, fingerprints = self._find_new(table, rows)
             if new.any():
+                rows = with_more(rows, more, new)
                 if not new.all():
                     rows = rows.filter(pa.array(new))
                 self._commit({table.name: rows}, lambda s: s.ids[table.name].held.add(fingerprints))

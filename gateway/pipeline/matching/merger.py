@@ -76,9 +76,8 @@ class CallMerger:
         is_observation = matchable(batch)
         if not is_observation.any():
             with self._diagnosis.commit(now):
-                batch = self._diagnosis.of_arrivals(batch, pricer, now)
-                new = self._ledger.append(EVENTS, event_rows(batch))
-            return Stored(new, new, batch.select(*_VERDICT))
+                new, _, verdicts = self._diagnosis.append(batch, pricer, now)
+            return Stored(new, new, verdicts.select(*_VERDICT))
         try:
             with self._diagnosis.commit(now):
                 return self._store(batch, is_observation, pricer, round(now * 1000))
@@ -114,9 +113,7 @@ class CallMerger:
                 changes = self._without_duplicates(changes, arrived, new)
             if _has_merges(changes):
                 return self._merge(changes, arrived, batch, new, pricer, now_millis)
-            batch = self._diagnosis.of_arrivals(batch, pricer, now_millis / 1000)
-            rows = event_rows(batch)
-            new = self._ledger.append(EVENTS, rows)
+            new, rows, verdicts = self._diagnosis.append(batch, pricer, now_millis / 1000)
         except BaseException:
             self._undo(changes)
             self._unconfirmed = [(o.tenant, o.event_id) for o in arrived.values()]
@@ -131,7 +128,7 @@ class CallMerger:
             self._window.hold(arrived, self._ledger.with_entries(rows))
             self._window.note_arrivals(arrived.values())
         self._is_stale = False
-        return Stored(new, new, batch.select(*_VERDICT))
+        return Stored(new, new, verdicts.select(*_VERDICT))
 
     def _catch_up(self, now_millis: int) -> None:
         """Read the window again if it lacks something that the ledger has, and forget old calls."""
