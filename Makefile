@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PYTHONDONTWRITEBYTECODE :=
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test soak fuzz alert-days packages emitters lint lint-python lint-page generate bench install
+.PHONY: demo test soak fuzz alert-days packages emitters lint lint-python lint-page generate bench bench-year install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -49,6 +49,9 @@ generate: .venv/.installed-dev  ## Write the generated files again
 
 bench: .venv/.installed-dev  ## Measure speed, as ratios from one run
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-year: .venv/.installed-dev  ## Compare a year of a hundred million calls with one of ten million
+	$(BIN)/python -m benchmarks year
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'

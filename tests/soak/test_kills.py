@@ -76,6 +76,9 @@ def test_kills_lose_nothing_and_double_nothing(seed, kills, tmp_path, totals):
     for user in everyone:
         totals.update(user.record.counts)
     print("\nso far:", ", ".join(f"{n:,} {name}" for name, n in sorted(totals.items())))
+    if totals["kills"] >= 500:  # or the machine is too slow for the kills to test them
+        assert totals["answers from summaries"]
+        assert totals["files of the index harmed"]
 
 
 def work_until_killed(process, gateway, everyone, seconds):
