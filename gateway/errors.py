@@ -57,6 +57,12 @@ class UnsupportedMediaError(GatewayError):
     code, http_status, grpc_status = "unsupported_media_type", 415, "INVALID_ARGUMENT"
 
 
+class UpgradeDeclinedError(GatewayError):
+    """A WebSocket handshake. At this status, Codex turns to HTTP at once."""
+
+    code, http_status, grpc_status = "no_websocket", 426, "UNIMPLEMENTED"
+
+
 class UpstreamError(GatewayError):
     """A failure to get a reply from the provider behind the proxy."""
 

@@ -15,13 +15,13 @@ from types import ModuleType
 from typing import Any
 
 from gateway.client.capture import Capture, CapturedCall, Hook, HttpRequest, log
-from gateway.usage.exchange import RELAY_MARK, is_model_call
+from gateway.usage.exchange import RELAY_MARK, is_model_call, may_show_usage
 
 
 def hooks(aiohttp: ModuleType, capture: Capture) -> list[Hook]:
     """Return the replacements for aiohttp's methods."""
     send = aiohttp.ClientSession._request
-    taps = _Taps(aiohttp.StreamReader)
+    taps = _Taps(aiohttp.StreamReader, aiohttp.ClientPayloadError)
 
     async def request(session: Any, method: str, str_or_url: Any, **options: Any) -> Any:
         call = None
@@ -64,7 +64,7 @@ class _Taps:
     room for another attribute, so its call is looked up by its id.
     """
 
-    def __init__(self, reader_class: Any) -> None:
+    def __init__(self, reader_class: Any, payload_error: type) -> None:
         calls: dict[int, CapturedCall] = {}
 
         def finish(key: int) -> None:
@@ -80,10 +80,14 @@ class _Taps:
                 return super().feed_data(data, *args, **kwargs)
 
             def feed_eof(self) -> None:
+                if call := calls.get(id(self)):
+                    call.feed_eof()
                 finish(id(self))
                 super().feed_eof()
 
             def set_exception(self, *args: Any, **kwargs: Any) -> None:
+                if (call := calls.get(id(self))) and args and isinstance(args[0], payload_error):
+                    call.feed_eof(is_broken=True)
                 finish(id(self))  # closing the response comes here too
                 super().set_exception(*args, **kwargs)
 
@@ -99,6 +103,7 @@ class _Taps:
         for data in (response._body or b"", *getattr(reader, "_buffer", ())):
             call.feed(bytes(data))
         if reader.is_eof() or reader.exception():
+            call.feed_eof(is_broken=not reader.is_eof())
             call.finish()
             return
         reader.__class__ = self._tapped_class
@@ -111,7 +116,7 @@ def _describe(
 ) -> HttpRequest | None:
     """Return the request if it may be a call to capture, or else None."""
     url = session._build_url(str_or_url)
-    if not is_model_call(method, url.path):
+    if not may_show_usage(method, url.path):
         return None
     context = options.get("trace_request_ctx")
     if isinstance(context, dict) and RELAY_MARK in context:  # a gateway runs in this process
@@ -121,7 +126,7 @@ def _describe(
     if iter(headers) is not headers:  # reading an iterator would take the headers from aiohttp
         pairs += headers.items() if hasattr(headers, "items") else headers
     body = options.get("data")
-    if options.get("json") is not None:
+    if options.get("json") is not None and is_model_call(method, url.path):
         body = json.dumps(options["json"], default=lambda _: None, skipkeys=True)
     return HttpRequest(method, url.host or "", url.path, pairs, body, url.port)
 

@@ -13,7 +13,13 @@ from gateway.client.client import Client
 from gateway.client.hashing import Prompt, header_values
 from gateway.client.threads import in_thread
 from gateway.events import InferenceEnd
-from gateway.usage.exchange import METERED_HEADER, Exchange, is_model_call, models_named
+from gateway.usage.exchange import (
+    METERED_HEADER,
+    Exchange,
+    is_model_call,
+    may_show_usage,
+    models_named,
+)
 from gateway.usage.prompt_layouts import layout_of
 from gateway.usage.refusals import budget_refusal
 
@@ -29,7 +35,8 @@ _PROVIDERS = {
     r".*\.(openai|cognitiveservices|services\.ai)\.azure\.com": "azure",
     r"generativelanguage\.googleapis\.com": "gemini",
     r"([\w-]+-)?aiplatform\.googleapis\.com": "vertex",
-    r"bedrock-runtime[\w.-]*\.amazonaws\.com": "bedrock",
+    r"aiplatform\.[\w-]+\.rep\.googleapis\.com|[\w.-]+\.prediction\.vertexai\.goog": "vertex",
+    r"([\w-]+\.)?bedrock-(runtime|mantle)[\w.-]*\.(amazonaws\.com(\.cn)?|api\.aws)": "bedrock",
     r"api\.deepseek\.com": "deepseek",
     r"api\.groq\.com": "groq",
     r"api\.mistral\.ai": "mistral",
@@ -38,6 +45,18 @@ _PROVIDERS = {
     r"api\.cohere\.(com|ai)": "cohere",
     r"api\.perplexity\.ai": "perplexity",
     r"ollama\.com": "ollama",
+    r"api\.arcee\.ai": "arcee",
+    r"inference\.baseten\.co": "baseten",
+    r"api\.cerebras\.ai": "cerebras",
+    r"api\.fireworks\.ai": "fireworks",
+    r"api\.minimaxi?\.(com|io)": "minimax",
+    r"api\.moonshot\.(ai|cn)": "moonshotai",
+    r"api\.novita\.ai": "novita",
+    r"oai\.endpoints\.kepler\.ai\.cloud\.ovh\.net": "ovhcloud",
+    r"api\.together\.(xyz|ai)": "together",
+    r"api\.voyageai\.com": "voyageai",
+    r"api\.z\.ai": "zai",
+    r"open\.bigmodel\.cn": "zhipuai",
 }
 _OLLAMA_PORT = 11434
 # On any other host: a pattern for the user agent, one for the path, and the provider they show.
@@ -68,26 +87,37 @@ class CapturedCall:
     """An HTTP call to a model that is under way, metered as its response arrives."""
 
     def __init__(
-        self, client: Client, provider: str, path: str, body: bytes, prompt: Prompt | None
+        self,
+        client: Client,
+        provider: str,
+        path: str,
+        body: bytes,
+        prompt: Prompt | None,
+        *,
+        runs_model: bool,
     ) -> None:
+        self._runs_model = runs_model
         self._client = client
         self._provider = provider
         self._path = path
         self._body = body
         self._prompt = prompt
         # These are read now, because a stream may well be read after its block has ended.
-        self._attribution, self._enclosing_call = client.attribution, open_call.get()
+        self._attribution = client.attribution
+        self._enclosing_call = open_call.get() if runs_model else None
         self._context = copy_context()
         known = {**self._attribution, "provider": provider}
-        self._exchange = Exchange(path, body, known)
+        self._exchange = Exchange(path, body, known, runs_model=runs_model)
         self._is_proxied = False
-        self.feed = self._exchange.feed
+        self.feed, self.feed_eof = self._exchange.feed, self._exchange.feed_eof
 
     def refusal(self) -> Refusal | None:
         """Return the headers and body of a 429 if a budget is spent, or else None.
 
         The 429 stands in for the provider's reply. This blocks while the gateway is asked.
         """
+        if not self._runs_model:
+            return None
         who = dict(self._attribution)
         user = who.get("user_id") or self._exchange.named_user
         if user:
@@ -164,7 +194,7 @@ class Capture:
 
     def notice(self, request: HttpRequest) -> CapturedCall | None:
         """Start capturing the request if it calls a known provider's model, or else return None."""
-        if not self.is_on or not is_model_call(request.method, request.path):
+        if not self.is_on or not may_show_usage(request.method, request.path):
             return None
         user_agent, credential = header_values(request.headers)
         provider = self._provider(request, user_agent)
@@ -173,9 +203,12 @@ class Capture:
         body = request.body
         body = body.encode(errors="replace") if isinstance(body, str) else body
         body, prompt = body if isinstance(body, bytes) else b"", None
-        if self._hashes_prompts and layout_of(request.path):
+        runs_model = is_model_call(request.method, request.path)
+        if self._hashes_prompts and runs_model and layout_of(request.path):
             prompt = Prompt(request.path, body, provider, self._hash_secret, credential)
-        return CapturedCall(self._client, provider, request.path, body, prompt)
+        return CapturedCall(
+            self._client, provider, request.path, body, prompt, runs_model=runs_model
+        )
 
     def _provider(self, request: HttpRequest, user_agent: str) -> str | None:
         if provider := self._hosts.get(request.host):

@@ -3,6 +3,7 @@
 # ruff: noqa: ANN401
 import json
 from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -17,14 +18,25 @@ class _Tap:
         self._call = call
 
     def __iter__(self) -> Iterator[bytes]:
-        for chunk in self._stream:
-            self._call.feed(chunk)
-            yield chunk
+        with self._noting_the_end():
+            for chunk in self._stream:
+                self._call.feed(chunk)
+                yield chunk
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
-        async for chunk in self._stream:
-            self._call.feed(chunk)
-            yield chunk
+        with self._noting_the_end():
+            async for chunk in self._stream:
+                self._call.feed(chunk)
+                yield chunk
+
+    @contextmanager
+    def _noting_the_end(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:  # a caller that leaves or is cancelled raises no Exception here
+            self._call.feed_eof(is_broken=True)
+            raise
+        self._call.feed_eof()
 
     def close(self) -> None:
         self._call.finish()
@@ -38,13 +50,11 @@ class _Tap:
         self._call.finish()
 
 
-def _model_of_form(stream: Any) -> str | None:
-    """Return a JSON body that names the model of an upload, without reading the upload."""
-    for field in getattr(stream, "fields", ()):
-        model = getattr(field, "value", None)
-        if getattr(field, "name", None) == "model" and isinstance(model, str):
-            return json.dumps({"model": model})
-    return None
+def _fields_of_form(stream: Any) -> str | None:
+    """Return the text fields of an upload as a JSON body, without reading the upload."""
+    fields = [field for field in getattr(stream, "fields", ()) if hasattr(field, "value")]
+    texts = {field.name: field.value for field in fields if isinstance(field.value, str)}
+    return json.dumps(texts) if texts else None
 
 
 def hooks(httpx: ModuleType, capture: Capture) -> list[Hook]:
@@ -61,7 +71,7 @@ def hooks(httpx: ModuleType, capture: Capture) -> list[Hook]:
         try:
             body = request.content
         except httpx.RequestNotRead:
-            body = _model_of_form(request.stream)
+            body = _fields_of_form(request.stream)
         url = request.url
         return capture.notice(
             HttpRequest(request.method, url.host, url.path, request.headers.raw, body, url.port)

@@ -44,6 +44,7 @@ def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
         if is_preloaded:
             call.begin(response.status, response.headers, is_decoded=response.decode_content)
             call.feed(response.data or b"")
+            call.feed_eof()
             call.finish()
         else:
             taps[response] = _Tap(response, call)
@@ -64,7 +65,7 @@ def hooks(urllib3: ModuleType, capture: Capture) -> list[Hook]:
                 )
                 is_short = response.isclosed() and len(data or b"") < (amt or 0)
                 if (amt is None and reads_all) or (amt != 0 and not data) or is_short:
-                    tap.finish()
+                    tap.end()
             return data
 
         return read
@@ -104,8 +105,16 @@ class _Tap:
             self._head = None
         self._call.feed(data or b"")
 
-    def follow(self, chunks: Iterator[bytes], is_decoded: bool | None) -> Iterator[bytes]:
-        for data in chunks:
-            self.feed(data, is_decoded)
-            yield data
+    def end(self, *, is_broken: bool = False) -> None:
+        self._call.feed_eof(is_broken=is_broken)
         self.finish()
+
+    def follow(self, chunks: Iterator[bytes], is_decoded: bool | None) -> Iterator[bytes]:
+        try:
+            for data in chunks:
+                self.feed(data, is_decoded)
+                yield data
+        except Exception:
+            self.end(is_broken=True)
+            raise
+        self.end()

@@ -109,7 +109,18 @@ class PriceBook:
             return None
         # Try the listed name too, so that an override for gpt-4o holds for gpt-4o-2024-08-06.
         own = self._own_tariff(provider, listing.model.id.lower(), at)
+        if not own and service_tier == "decisions":
+            own = self._decisions_tariff(listing, _plain(region), at)
         return own or self._listed_tariff(listing, _plain(service_tier), _plain(region), at)
+
+    def _decisions_tariff(self, listing: Listing, region: str, at: datetime) -> Tariff | None:
+        """Return the rates of OpenAI's Decisions, which the list has as a provider of its own."""
+        provider = f"{listing.provider.id}-decisions"
+        found = self._listing(provider, listing.model.id)
+        if found is None or found.provider.id != provider:
+            return None
+        tariff = self._listed_tariff(found, "", region, at)
+        return tariff._replace(unrated=tariff.unrated - {"output_tokens"})  # answers are free
 
     def _own_tariff(self, provider: str, model: str, at: datetime) -> Tariff | None:
         for name in (f"{provider}/{model}", model):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from genai_prices.types import ModelInfo, Provider, TieredPrices
+from genai_prices.types import ModelInfo, Provider, Tier, TieredPrices
 
 from gateway.prices.tariff import Tariff
 from gateway.prices.units import PRICE_KEYS, is_token, per_million
@@ -63,6 +63,8 @@ class Listing:
         }
         doubts += [f"no count for {key}" for key in listed if key not in PRICE_KEYS]
         prices = {PRICE_KEYS[key]: price for key, price in listed.items() if key in PRICE_KEYS}
+        if self.model.id.startswith("gpt-") and "cache_write_tokens" in prices:
+            prices.setdefault("cache_write_1h_tokens", _doubled(prices["cache_write_tokens"]))
         tiered = [price for price in prices.values() if isinstance(price, TieredPrices)]
 
         def rates(input_tokens: int) -> dict[str, float]:
@@ -86,6 +88,13 @@ class Listing:
             and (variant.constraint is None or variant.constraint.active(at))
             for variant in self.model.price_variants or ()
         )
+
+
+def _doubled(price: Decimal | TieredPrices) -> Decimal | TieredPrices:
+    """Return OpenAI's rate for a 12-hour write, which the list lacks, from that for 30 minutes."""
+    if isinstance(price, TieredPrices):
+        return TieredPrices(2 * price.base, [Tier(t.start, 2 * t.price) for t in price.tiers])
+    return 2 * price
 
 
 def _at(price: Decimal | TieredPrices, input_tokens: int) -> float:

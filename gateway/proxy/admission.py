@@ -1,15 +1,17 @@
 """A request as the budgets see it, and the reply to one that they refuse."""
 
 import uuid
+from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from gateway.budgets.enforcement import Refusal
+from gateway.budgets.enforcement import BudgetEnforcer, Refusal
 from gateway.budgets.free_models import FreeModels
+from gateway.events.money import NANOS_PER_USD
 from gateway.proxy.paths import costs_nothing
 from gateway.usage.demand import Demand, demand_of
 from gateway.usage.exchange import METERED_HEADER, is_model_call
-from gateway.usage.refusals import budget_refusal, busy_refusal
+from gateway.usage.refusals import budget_refusal, busy_refusal, payment_refusal
 
 
 class Call:
@@ -42,3 +44,22 @@ class Call:
         reason, wait = refusal.verdict.reason or "", refusal.verdict.retry_after_seconds
         headers, body = reply(self.provider, self.path, reason, wait)
         return Response(body, 429, headers | {METERED_HEADER: "1"})
+
+    def refused_to_agent(self, refusal: Refusal, enforcer: BudgetEnforcer) -> Response:
+        """Return the 402 that tells a coding agent's user why, how much and until when."""
+        reason, account = refusal.verdict.reason or "", refusal.account
+        if account:
+            spent, limit = _dollars(enforcer.spent(account)), _dollars(account.budget.limit_nanos)
+            reason += f". {spent} of {limit} is used"
+            if refusal.verdict.retry_after_seconds:
+                end = datetime.fromtimestamp(
+                    enforcer.spending.period(account.budget)[1] / 1000, UTC
+                )
+                reason += f", and it starts again at {end:%Y-%m-%d %H:%M} UTC"
+        headers, body = payment_refusal(self.provider, self.path, reason)
+        return Response(body, 402, headers | {METERED_HEADER: "1"})
+
+
+def _dollars(nanos: int) -> str:
+    usd = nanos / NANOS_PER_USD
+    return f"${usd:,.2f}" if usd >= 0.01 else f"${usd:.6f}"

@@ -10,6 +10,7 @@ from gateway.access.keys import KEY_PATTERN
 from gateway.budgets.reservations import Hold
 from gateway.errors import BadRequestError
 from gateway.events.flat_json import load_item
+from gateway.events.headers import header_text
 from gateway.proxy.hashing import HashJob
 from gateway.proxy.provider_key import OPERATORS_PARAMETERS, ProviderKey
 from gateway.usage.exchange import METERED_HEADER, Exchange
@@ -28,6 +29,10 @@ _BODY_DIGESTS = frozenset(
     b"content-md5 content-digest repr-digest digest signature x-amz-content-sha256".split()
 )
 _MAX_EVENT_BYTES = 2**16
+
+
+class Latin1(str):
+    """A header's value that came as Latin-1, and not as UTF-8."""
 
 
 class Upstream(NamedTuple):
@@ -67,12 +72,14 @@ class Outbound(NamedTuple):
     body: bytes
     key: ProviderKey | None
     metering: Metering
-    """It is empty if the request does not call a model."""
+    """It is empty if the reply cannot show any usage."""
+    unpacked_bytes: int = 0
+    """The size of a compressed body's copy."""
 
     @property
     def held_bytes(self) -> int:
         """The size of the bodies that are kept while the call is in flight."""
-        return len(self.body) + len(self.metering.changed_body or b"")
+        return len(self.body) + self.unpacked_bytes + len(self.metering.changed_body or b"")
 
 
 def target_url(upstream: Upstream, path: str, query: str) -> str:
@@ -105,9 +112,9 @@ def forwarded_headers(headers: RawHeaders, *, may_compress: bool) -> list[tuple[
     for name, value in headers:
         if name in dropped or name.startswith(b"x-bardo-"):
             continue
-        text = value.decode(errors="replace")
+        text = header_text(value)
         if not KEY_PATTERN.search(text):
-            kept.append((name.decode("latin-1"), text))
+            kept.append((name.decode("latin-1"), text if text.encode() == value else Latin1(text)))
     # Accept only an encoding that both the caller and the meter can read.
     takes_gzip = may_compress and b"gzip" in dict(headers).get(b"accept-encoding", b"")
     return [*kept, ("accept-encoding", "gzip" if takes_gzip else "identity")]

@@ -23,7 +23,7 @@ def _routes(*endings: str) -> re.Pattern[str]:
 
 
 _INFERENCE = _routes(
-    r"/((chat/|fim/)?completions|responses(/compact)?|embeddings|messages|interactions)",
+    r"/((chat/|fim/)?completions|responses(/compact)?|embeddings|messages|interactions|decisions)",
     r"/(images/(generations|edits|variations)|audio/(transcriptions|translations|speech))",
     r"/(chat|generate|embed|rerank|ocr)",
     _GOOGLE_MODEL + r"(generateContent|streamGenerateContent|rawPredict|streamRawPredict)",

@@ -53,7 +53,9 @@ class Recorder:
         is counted, or ends now if there is no cost to count.
         """
         is_full = len(self._waiting) >= MAX_WAITING_EVENTS
-        if hold and not is_full and any(isinstance(event, InferenceEnd) for event in events):
+        has_cost = any(isinstance(event, InferenceEnd) for event in events)
+        # A background response that is seen twice has one id, and needs only one hold.
+        if hold and not is_full and has_cost and events[0].event_id not in self._holds:
             self._holds[events[0].event_id] = hold
         elif hold:
             hold.release()

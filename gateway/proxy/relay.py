@@ -5,6 +5,7 @@ import logging
 import zlib
 from collections.abc import AsyncIterator, Callable
 from types import SimpleNamespace
+from typing import Any
 
 import aiohttp
 from starlette.responses import Response
@@ -13,7 +14,7 @@ from yarl import URL
 
 from gateway._support.logs import fields
 from gateway.errors import UpstreamError
-from gateway.proxy.messages import Outbound, UsageChunkFilter, returned_headers
+from gateway.proxy.messages import Latin1, Outbound, UsageChunkFilter, returned_headers
 from gateway.proxy.provider_key import KeyMask
 from gateway.server.routes import error_response
 from gateway.usage.encodings import Decoder, decoder_for
@@ -40,7 +41,20 @@ def open_session(silence_seconds: float) -> aiohttp.ClientSession:
         timeout=aiohttp.ClientTimeout(connect=_CONNECT_SECONDS, sock_read=silence_seconds),
         skip_auto_headers=("accept", "user-agent", "content-type"),
         auto_decompress=False,
+        request_class=_Request,
     )
+
+
+class _Request(aiohttp.ClientRequest):
+    """A request whose headers leave as they came. aiohttp itself writes only UTF-8."""
+
+    async def write_bytes(self, writer: Any, *args: Any, **kwargs: Any) -> None:  # noqa: ANN401
+        for name, value in self.headers.items():
+            if isinstance(value, Latin1) and getattr(writer, "_headers_buf", None):
+                line = f"\r\n{name}: {value}\r\n"
+                head = writer._headers_buf
+                writer._headers_buf = head.replace(line.encode(), line.encode("latin-1"), 1)
+        await super().write_bytes(writer, *args, **kwargs)
 
 
 async def _note_sent(_: object, context: SimpleNamespace, __: object) -> None:
@@ -108,6 +122,8 @@ class Relay(Response):
             # their key there.
             cause = type(error).__name__
             log.warning("an upstream failed", extra=fields(upstream=request.upstream, cause=cause))
+            if has_begun and request.metering.exchange:
+                request.metering.exchange.feed_eof(is_broken=True)
             if not has_begun:  # otherwise the unfinished reply shows the caller that it failed
                 self._on_end(self, "timeout" if isinstance(error, TimeoutError) else "unreachable")
                 refusal = _failure(f"upstream {request.upstream} gave no reply ({cause})")
@@ -115,10 +131,13 @@ class Relay(Response):
 
     async def _send(self, body: bytes) -> aiohttp.ClientResponse:
         self.was_sent = False
+        headers = self.request.headers
+        if body is not self.request.body:  # a changed body is not compressed
+            headers = [(name, value) for name, value in headers if name != "content-encoding"]
         return await self._session.request(
             self.request.method,
             URL(self.request.url, encoded=True),
-            headers=self.request.headers,
+            headers=headers,
             data=body or None,
             allow_redirects=False,
             trace_request_ctx={RELAY_MARK: self},
@@ -162,6 +181,8 @@ class Relay(Response):
             shown = usage_filter.feed(chunk) if usage_filter else chunk
             if shown:
                 await send({"type": "http.response.body", "body": shown, "more_body": True})
+        if exchange:
+            exchange.feed_eof()
         self._on_end(self, None)  # before the caller can send its next call
         await send(
             {"type": "http.response.body", "body": usage_filter.finish() if usage_filter else b""}

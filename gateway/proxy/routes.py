@@ -23,8 +23,10 @@ from gateway.errors import (
     NotFoundError,
     ShuttingDownError,
     UnauthenticatedError,
+    UpgradeDeclinedError,
 )
 from gateway.events.fields import OWNERS
+from gateway.events.headers import header_text
 from gateway.events.tags import Tags, from_baggage, pack, unpack
 from gateway.events.types import DEFAULT_TENANT
 from gateway.metrics.catalogue import PROXY_CALLS
@@ -44,10 +46,11 @@ from gateway.proxy.messages import (
 )
 from gateway.proxy.paths import may_use_key
 from gateway.proxy.recorder import Recorder
-from gateway.server.body import read_raw_body
+from gateway.server.body import decompressed, read_raw_body
 from gateway.server.routes import JSON, Route, error_response
-from gateway.usage.end_user import end_user
-from gateway.usage.exchange import Exchange, is_model_call
+from gateway.usage.exchange import Exchange, is_model_call, may_show_usage
+from gateway.usage.forms import as_json
+from gateway.usage.identity import agent_of, owners_named
 from gateway.usage.prompt_layouts import layout_of
 
 if TYPE_CHECKING:
@@ -117,14 +120,22 @@ class Proxy:
         upstream, path = self.upstreams.get(name), f"/{rest}"
         if upstream is None:
             raise NotFoundError(f"no upstream {excerpt(name)} is in [proxy.upstreams]")
+        if "sec-websocket-key" in request.headers:
+            raise UpgradeDeclinedError("the proxy does not relay WebSockets: use HTTP")
         url = target_url(upstream, path, request.scope["query_string"].decode("latin-1"))
         if upstream.key:
             _check_use_of_key(name, upstream, request.method, path, caller)
         owners, tags = _owners(request, caller), _tags(request, caller)
         body = await read_raw_body(request, MAX_BODY_BYTES)
-        call, applicant = Call(upstream.provider, path, body, self._free_models), None
+        runs_model, readable = is_model_call(request.method, path), body
+        if runs_model:
+            readable = await decompressed(request, body, MAX_BODY_BYTES)
+            readable = as_json(readable, request.headers.get("content-type", ""))
+        call, applicant = Call(upstream.provider, path, readable, self._free_models), None
+        for field, value in owners_named(request.headers, readable).items():
+            owners[field] = owners[field] or value
+        owners["user_id"] = caller.user or owners["user_id"]
         if request.method == "POST":
-            owners["user_id"] = caller.user or owners["user_id"] or end_user(body)
             who = Selector(*(owners[name] for name in ID_COLUMNS))  # type: ignore[arg-type]
             who = who.with_tags(unpack(pack(tags).tags)) if tags else who
             applicant = self._gatekeeper.applicant(who, caller.key_id, lambda: call.demand().models)
@@ -133,22 +144,32 @@ class Proxy:
 
         self._refuse_if_closed()
         metering = Metering()
-        if is_model_call(request.method, path):
-            metering = await self._metering(request, upstream, owners, tags, call)
+        known = _known(request, owners, tags, call)
+        if runs_model:
+            metering = await self._metering(request, upstream, owners, call)
+        if may_show_usage(request.method, path):
+            exchange = Exchange(path, readable, known, runs_model=runs_model)
+            metering = metering._replace(exchange=exchange)
         may_compress = not (metering.hides_usage or upstream.key)
         headers = forwarded_headers(request.scope["headers"], may_compress=may_compress)
         if upstream.key:
             headers = upstream.key.added_to(headers, upstream.provider, path, request.headers)
         outbound = Outbound(name, request.method, url, headers, body, upstream.key, metering)
+        if readable is not body:
+            outbound = outbound._replace(unpacked_bytes=len(readable))
         if applicant is None:
             return self._open_calls().begin(outbound)
-        return self._admit(applicant, call, outbound)
+        return self._admit(applicant, call, outbound, is_agent=bool(agent_of(request.headers)))
 
-    def _admit(self, applicant: Applicant, call: Call, outbound: Outbound) -> Response:
+    def _admit(
+        self, applicant: Applicant, call: Call, outbound: Outbound, *, is_agent: bool
+    ) -> Response:
         """Refuse a call, or hold its cost and begin it. It never waits, so no call comes between."""
         admitted = self._gatekeeper.admit(applicant, call)
         if isinstance(admitted, Refusal):
             self._store.count(PROXY_CALLS, "blocked")
+            if is_agent and admitted.cause != "in_flight":
+                return call.refused_to_agent(admitted, self._gatekeeper.enforcer)
             return call.refused(admitted)
         try:
             metering = outbound.metering._replace(hold=admitted)
@@ -163,12 +184,12 @@ class Proxy:
         request: Request,
         upstream: Upstream,
         owners: Mapping[str, str | None],
-        tags: Tags,
         call: Call,
     ) -> Metering:
         path, body = call.path, call.body
         tenant = owners["tenant_id"] or DEFAULT_TENANT
-        may_change = not is_signed(request.scope["headers"])
+        is_form = request.headers.get("content-type", "").lower().startswith("multipart/")
+        may_change = not (is_signed(request.scope["headers"]) or is_form)
         metering = Metering()
         if upstream.hash_prompts and layout_of(path):
             metering = Metering(hash_job=self._hasher.job(tenant, upstream.provider, path, body))
@@ -182,10 +203,7 @@ class Proxy:
                 changed_body=asking_for_diagnostics(path, body, self._last_responses.before(turn)),
                 on_response_id=partial(self._last_responses.note, turn),
             )
-        known: dict[str, object] = {**owners, "tags": tags or None, "provider": upstream.provider}
-        known["event_id"] = call.call_id
-        known["traceparent"] = request.headers.get("traceparent", "")[:55] or None
-        return metering._replace(exchange=Exchange(path, body, known))
+        return metering
 
     def _refuse_if_closed(self) -> None:
         if self._is_closed:
@@ -199,6 +217,19 @@ class Proxy:
 
             self._calls = OpenCalls(self._silence_seconds, self._recorder, self._store, self._clock)
         return self._calls
+
+
+def _known(
+    request: Request, owners: Mapping[str, str | None], tags: Tags, call: Call
+) -> dict[str, object]:
+    """Return the fields of the call's events that its request decides."""
+    return {
+        **owners,
+        "tags": tags or None,
+        "provider": call.provider,
+        "event_id": call.call_id,
+        "traceparent": request.headers.get("traceparent", "")[:55] or None,
+    }
 
 
 def _check_use_of_key(
@@ -237,9 +268,9 @@ def _refuse(_: Request, error: GatewayError) -> Response:
 
 
 def _header(request: Request, name: str) -> str | None:
-    """Return one of the gateway's own headers as UTF-8 text, or None if it is absent or empty."""
+    """Return one of the gateway's own headers as text, or None if it is absent or empty."""
     sent = request.headers.get(f"x-bardo-{name}", "")
-    return sent.encode("latin-1").decode(errors="replace") or None
+    return header_text(sent.encode("latin-1")) or None
 
 
 def _tags(request: Request, caller: Caller) -> Tags:
@@ -247,7 +278,7 @@ def _tags(request: Request, caller: Caller) -> Tags:
     sent = ",".join(request.headers.getlist("x-bardo-tags"))
     if not sent:
         return caller.tags
-    own = from_baggage(sent.encode("latin-1").decode(errors="replace"))
+    own = from_baggage(header_text(sent.encode("latin-1")))
     both, kept = {**own, **caller.tags}, pack(caller.tags, own).tags
     # Tags past a limit go along, for Data quality to tell of, unless they would oust the key's.
     return both if pack(both).tags == kept else unpack(kept)

@@ -15,10 +15,11 @@ from gateway._support.text import truncate
 from gateway.events import GolemEvent, InferenceEnd
 from gateway.events.flat_json import load_item
 from gateway.usage.encodings import Decoder, decoder_for
-from gateway.usage.end_user import end_user
 from gateway.usage.estimate import text_length, tokens_in
 from gateway.usage.formats import Usage, usage_in_headers
-from gateway.usage.meter import UsageMeter, failure
+from gateway.usage.forms import as_json
+from gateway.usage.identity import end_user
+from gateway.usage.meter import CUT_SHORT, UsageMeter, failure
 from gateway.usage.values import Json, as_object, as_text
 
 log = logging.getLogger(__name__)
@@ -31,14 +32,16 @@ RELAY_MARK = "bardo_relay"
 
 _MODEL_CALL = re.compile(
     r"(/(completions|responses|responses/compact|embeddings|messages|converse|converse-stream"
-    r"|invoke|invoke-with-response-stream|interactions|images/(generations|edits|variations)"
+    r"|decisions|invoke|invoke-with-response-stream|interactions|images/(generations|edits|variations)"
     r"|audio/(transcriptions|translations|speech)|(api|v[12])/(chat|generate|embed|rerank|ocr))"
     r"|:(stream)?(generatecontent|rawpredict)|:(batch)?embedcontents?|/models/[^/]+:predict)/*$",
     re.IGNORECASE,
 )
 _MODEL_IN_PATH = re.compile(r"/(?:models/([^/:]+):|deployments/([^/]+)/)")
 _BEDROCK_MODEL = re.compile(r"/model/(.+)/(?:invoke|converse)[\w-]*/*$")
-_MODEL_IN_FORM = re.compile(rb'; name="model"\r\n(?:[^\r\n]{1,200}\r\n){0,4}\r\n([^\r\n]{1,256})')
+_FETCHED_RESPONSE = re.compile(r"/responses/[^/]+(/cancel)?/*$")
+# A POST to these changes a stored object, and gets back usage that is counted elsewhere.
+_STORED_OBJECT = re.compile(r"/(chat/completions|batches|interactions)/[^/]+(/cancel)?/*$")
 # What these routes charge for. If the response does not count it, no guess from text can.
 _UNGUESSABLE = {"/audio/": "audio_seconds", "/images/": "images", ":predict": "predictions"}
 
@@ -51,9 +54,16 @@ def is_model_call(method: str, path: str) -> bool:
     return method == "POST" and "/threads/" not in path and bool(_MODEL_CALL.search(unquote(path)))
 
 
+def may_show_usage(method: str, path: str) -> bool:
+    """Return whether a reply is worth metering: that of any POST, or a background response."""
+    if method == "POST":
+        return is_model_call(method, path) or not _STORED_OBJECT.search(path)
+    return method == "GET" and bool(_FETCHED_RESPONSE.search(path))
+
+
 def models_named(path: str, body: bytes) -> list[str]:
     """Return every model that a request names, since any of them may be the one that runs."""
-    return models_in(path, as_object(load_item(body)))
+    return models_in(path, as_object(load_item(as_json(body))))
 
 
 def models_in(path: str, request: Json) -> list[str]:
@@ -68,14 +78,23 @@ def models_in(path: str, request: Json) -> list[str]:
 class Exchange:
     """One request to a provider and its response, metered into events.
 
-    Call `begin`, `feed` and `finish` as the response comes. None of them raises.
+    Call `begin`, `feed` and `finish` as the response comes. None of them raises. Unless the request
+    is known to run a model, only a reply with usage gives events.
     """
 
     def __init__(
-        self, path: str, body: bytes, known: dict[str, Any], timer: Clock = time.perf_counter
+        self,
+        path: str,
+        body: bytes,
+        known: dict[str, Any],
+        timer: Clock = time.perf_counter,
+        *,
+        runs_model: bool = True,
     ) -> None:
         self._path = path
         self._body = body
+        self._runs_model = runs_model
+        self._has_eof = self._is_broken = False
         bedrock = _BEDROCK_MODEL.search(unquote(path))
         self._known = known | {"model": truncate(bedrock[1])} if bedrock else known
         self._timer = timer
@@ -108,6 +127,10 @@ class Exchange:
         if self._first_token_ms is None and self._meter.has_output:
             self._first_token_ms = self._elapsed_ms()
 
+    def feed_eof(self, *, is_broken: bool = False) -> None:
+        """Note that the provider ended the response, or broke it off, and the caller did not."""
+        self._has_eof, self._is_broken = True, is_broken
+
     def finish(self, error_type: str | None = None) -> list[GolemEvent]:
         """Return the call's events the first time, and an empty list after that.
 
@@ -122,24 +145,48 @@ class Exchange:
                 known["user_id"] = self.named_user
             if self._status is not None and self._status >= 300:
                 error_type = str(self._status)
+            if error_type and not self._runs_model:
+                return []
             if error_type:
                 return [failure(known | {"model": self._model()}, error_type)]
             known["time_to_first_token_ms"] = self._first_token_ms
-            events = self._meter.finish(known, self._guess_input, was_cut_off=True)
-            return [self._completed(event) for event in events]
+            return [self._completed(event) for event in self._metered(known)]
         except Exception:
             log.exception("a call could not be metered")
             return []
 
+    def _metered(self, known: dict[str, Any]) -> list[GolemEvent]:
+        meter = self._meter
+        meter.flush()
+        if not self._runs_model:
+            if not meter.has_usage:
+                return []
+            if _FETCHED_RESPONSE.search(self._path):
+                if not meter.background_id:
+                    return []  # it was charged when it was made
+                known |= {"latency_ms": None, "time_to_first_token_ms": None}
+        if meter.background_id:
+            if not meter.has_usage:
+                return []  # it runs on, and is charged when it is fetched
+            known["event_id"] = meter.background_id
+        events = meter.finish(
+            known, self._guess_input, was_cut_off=True, caller_left=not self._has_eof
+        )
+        # A connection that breaks after the usage has come has lost nothing.
+        last = events[-1] if events else None
+        if self._is_broken and isinstance(last, InferenceEnd) and last.estimated:
+            events.append(failure(known, CUT_SHORT))
+        return events
+
     @cached_property
     def named_user(self) -> str | None:
         """The end user that the request's body names, if any."""
-        return end_user(self._body)
+        return end_user(as_json(self._body))
 
     @cached_property
     def _request(self) -> Json:
         """The request's JSON body, which is parsed only if the response leaves something out."""
-        return as_object(load_item(self._body))
+        return as_object(load_item(as_json(self._body)))
 
     def _guess_input(self) -> int | None:
         return tokens_in(text_length(self._request)) if self._request else None
@@ -153,8 +200,6 @@ class Exchange:
 
     def _model(self) -> str | None:
         model = self._known.get("model") or as_text(self._request.get("model"))
-        if not model and (in_form := _MODEL_IN_FORM.search(self._body)):
-            model = in_form[1].decode(errors="replace")
         if not model and (in_path := _MODEL_IN_PATH.search(unquote(self._path))):
             model = in_path[1] or in_path[2]
         return truncate(model.removeprefix("models/")) if model else None

@@ -25,6 +25,7 @@ _USAGE_PATHS = (
     ("usage_info",),  # Mistral's OCR
     ("x_groq", "usage"),
     ("delta", "usage"),  # Cohere's stream
+    ("result", "usage"),  # Cloudflare
 )
 _BEDROCK_HEADERS = {
     "inputTokenCount": "x-amzn-bedrock-input-token-count",
@@ -149,6 +150,9 @@ def find_usage(response: Json) -> Json:
         usage = member(response, *path) if path[0] in response else None
         if usage and isinstance(usage, dict):
             return usage
+    choices = response.get("choices")
+    if isinstance(choices, list) and choices and (usage := as_object(member(choices[0], "usage"))):
+        return usage  # Moonshot's stream
     if "meta" in response and member(response["meta"], "billed_units"):  # Cohere
         return as_object(response["meta"])
     if "duration" in response and "text" in response:  # a verbose transcription
@@ -190,16 +194,10 @@ def joined_names(names: Iterable[str]) -> str | None:
     return text or None
 
 
-def advisors(usage: Json) -> list[tuple[str | None, Usage]]:
-    """Return the name and usage of each other model that an Anthropic call consulted.
-
-    The call's top-level counts leave these out.
-    """
-    return [
-        (as_text(step.get("model")), read_usage(step) or Usage())
-        for step in as_objects(usage.get("iterations"))
-        if step.get("type") == "advisor_message"
-    ]
+def unread_counts(usage: Json) -> str | None:
+    """Return the names of the possible charges in a usage object that no schema fits."""
+    numbers = _numbers(usage).items()
+    return joined_names(path for path, number in numbers if number and not _NO_CHARGE.search(path))
 
 
 def service_tier(response: Json, usage: Json) -> str | None:

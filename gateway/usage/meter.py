@@ -6,20 +6,33 @@ from collections.abc import Callable
 from typing import Any
 
 from gateway.events import GolemEvent, InferenceEnd, InferenceError
+from gateway.usage.attempts import Attempts
 from gateway.usage.estimate import text_length, tokens_in
 from gateway.usage.formats import (
     BEDROCK_METRICS,
     Usage,
-    advisors,
     find_usage,
     is_inline,
     read_usage,
     region,
     service_tier,
+    unread_counts,
 )
 from gateway.usage.framing import Framing, framing_for
 from gateway.usage.output import OutputCharges
-from gateway.usage.values import Json, as_count, as_number, as_object, as_objects, as_text, member
+from gateway.usage.values import (
+    Json,
+    as_count,
+    as_id,
+    as_number,
+    as_object,
+    as_objects,
+    as_text,
+    member,
+)
+
+CUT_SHORT = "cut_short"
+"""The `error_type` of a response that its provider did not finish."""
 
 _BOM = b"\xef\xbb\xbf"
 _LAST_EVENTS = """message_delta message_stop response.completed response.incomplete response.failed
@@ -36,7 +49,6 @@ _OUTPUT_MEMBERS = (
 _EMBEDDING_MEMBERS = frozenset(("embedding", "embeddings"))
 _PENDING = ("queued", "in_progress", "validating", "finalizing", "cancelling")
 _BEDROCK_PROFILE = re.compile(r"arn:aws[\w-]*:bedrock:|([a-z-]+\.)?anthropic\.|[a-z-]+\.[a-z]+\.")
-_MAX_ADVISORS = 100
 _MAX_NAME = 64
 
 
@@ -61,21 +73,32 @@ class UsageMeter:
         self._counts: Usage | None = None
         """What `_usage` says, unless it has changed since it was read."""
         self._output = OutputCharges()
+        self._attempts = Attempts()
+        self._unread: str | None = None
+        """The counts in a usage object that no schema fits."""
+        self._has_choices = self._has_finish_reason = False
         self.fallback: Usage | None = None
         """The usage that is known from outside the body, for a body with no usage object."""
         self._names: dict[str, Any] = {}
         self._characters = 0
-        self._has_ended = False
+        self._has_ended = self._is_flushed = False
         self._error_type: str | None = None
         self.is_response = False
         """Whether anything so far came from a model."""
         self.is_pending = False
         """Whether this is a background response that has not run yet."""
+        self.background_id: str | None = None
+        """The id of a background response, which may be seen many times."""
 
     @property
     def has_output(self) -> bool:
         """Whether any generated text has arrived yet."""
         return self._characters > 0
+
+    @property
+    def has_usage(self) -> bool:
+        """Whether a usage object has shown anything to charge for, even in an unknown form."""
+        return any(self._counts or ()) or bool(self._unread)
 
     def feed(self, data: bytes) -> None:
         """Read the next bytes of the response, which may end anywhere."""
@@ -87,12 +110,20 @@ class UsageMeter:
         for message in self._framing.feed(data):
             self.read(message)
 
+    def flush(self) -> None:
+        """Read what was held back in case more bytes came. `finish` does so too."""
+        if self._framing and not self._is_flushed:
+            self._is_flushed = True
+            for message in self._framing.finish():
+                self.read(message)
+
     def finish(
         self,
         known: dict[str, Any],
         guess_input: Callable[[], int | None] = lambda: None,
         *,
         was_cut_off: bool = False,
+        caller_left: bool = False,
     ) -> list[GolemEvent]:
         """End the response, and return the call's events.
 
@@ -100,18 +131,20 @@ class UsageMeter:
             known: InferenceEnd fields that the caller can supply.
             guess_input: Returns a guess at the input tokens, for a response that gives none.
             was_cut_off: Whether a call was made, even if too little came back to show it.
+            caller_left: Whether the caller stopped reading. If not, a stream that lacks its end
+                is a failure.
 
         Returns:
             An InferenceEnd for each charge, with estimated usage if the response did not give it
             all, and an InferenceError if the call failed. It is empty if no model ran.
         """
-        for message in self._framing.finish() if self._framing else ():
-            self.read(message)
+        self.flush()
         is_stream = bool(self._framing and self._framing.is_stream)
         self.is_pending = self.is_pending and not is_stream
         # The response knows best which model answered; the caller knows best about the rest.
         fields = self._names | {name: value for name, value in known.items() if value is not None}
-        fields["model"] = self._names.get("model") or known.get("model")
+        fallback_model = self._attempts.fallback_model(self._usage)
+        fields["model"] = fallback_model or self._names.get("model") or known.get("model")
         if _BEDROCK_PROFILE.match(known.get("model") or ""):
             fields["model"] = known["model"]  # it has a rate of its own, which the body hides
 
@@ -123,19 +156,26 @@ class UsageMeter:
         if self.is_pending and "request_count" in fields:
             return []  # the batch's totals are still growing
         if usage and (self._has_ended or not is_stream):
+            if self._attempts.is_free(usage):
+                usage = usage._replace(cost_usd=0.0)
             events.append(InferenceEnd(**fields, **usage._asdict()))
         elif usage or self.has_output or self._ran_without_output(was_cut_off):
-            guess = self._estimate(usage or Usage(guess_input()))
+            guess = self._estimate(usage or Usage(guess_input(), unpriced_usage=self._unread))
             guess = self._output.added_to(guess, fields["model"]) or guess
             events.append(InferenceEnd(**fields, **guess._asdict(), estimated=True))
-        for rank, (model, advice) in enumerate(advisors(self._usage)[:_MAX_ADVISORS]):
-            own: dict[str, Any] = {"model": model or fields["model"], "purpose": "advisor"}
-            events.append(
-                InferenceEnd(**_sibling_fields(fields, f"advisor{rank}") | own, **advice._asdict())
-            )
-        if self._error_type:
-            events.append(failure(fields, self._error_type))
+        for rank, step in enumerate(self._attempts.other_charges(self._usage)):
+            own = _sibling_fields(fields, f"{step.purpose}{rank}")
+            own |= {"model": step.model or fields["model"], "purpose": step.purpose}
+            events.append(InferenceEnd(**own, **step.usage._asdict()))
+        is_cut_short = is_stream and self._is_cut_short(caller_left)
+        if error_type := self._error_type or (CUT_SHORT if is_cut_short else None):
+            events.append(failure(fields, error_type))
         return events
+
+    def _is_cut_short(self, caller_left: bool) -> bool:
+        if self._has_ended:
+            return self._has_choices and not self._has_finish_reason
+        return self.is_response and not caller_left
 
     def _ran_without_output(self, was_cut_off: bool) -> bool:
         return (self.is_response or was_cut_off) and not (self.is_pending or self._error_type)
@@ -151,6 +191,11 @@ class UsageMeter:
         response = as_object(wrapped or message.get("interaction")) or message
         usage = find_usage(response)
         self._output.read(response)
+        if "choices" not in message:
+            self._attempts.read(message)
+        elif choices := as_objects(message["choices"]):
+            self._has_choices = True
+            self._has_finish_reason |= any(choice.get("finish_reason") for choice in choices)
         if BEDROCK_METRICS in message:
             self.fallback = read_usage(as_object(message[BEDROCK_METRICS]))
             self._has_ended = True
@@ -159,6 +204,8 @@ class UsageMeter:
             self._counts = None
         elif usage and (counts := read_usage(usage)):
             self._usage, self._counts = dict(usage), counts
+        elif usage:
+            self._unread = unread_counts(usage)
         self._read_names(response, usage)
 
         # The Responses API sends each piece as a delta, then again as each part is done.
@@ -184,6 +231,7 @@ class UsageMeter:
 
     def _read_names(self, response: Json, usage: Json) -> None:
         named = response.get("model") or response.get("modelVersion") or response.get("agent")
+        named = named or member(response, "result", "model")  # Cloudflare
         model = (as_text(named) or "").removeprefix("models/")
         response_id = as_text(response.get("id") or response.get("responseId"), _MAX_NAME)
         names = self._names
@@ -202,6 +250,11 @@ class UsageMeter:
                 "region": region(usage),
             }
             names |= {name: value for name, value in of_summary.items() if value}
+        if "answers" in response and "input_tokens_details" in usage:  # OpenAI's Decisions
+            names["service_tier"] = "decisions"
+        if response.get("background") is True and response_id:
+            self.background_id = names["event_id"] = f"background:{response_id}"
+            names["user_id"] = as_id(response.get("user") or response.get("safety_identifier"))
         if response.get("object") == "batch":
             calls = as_count(member(response, "request_counts", "completed")) or 0
             # It is named by its id, since a batch is polled and so seen many times.

@@ -19,6 +19,19 @@ def busy_refusal(
     return _refusal(provider, path, reason, retry_after_seconds, is_brief=True)
 
 
+def payment_refusal(provider: str | None, path: str, reason: str) -> tuple[dict[str, str], bytes]:
+    """Return those of a 402. Coding agents show its message and stop, as they do for no 429."""
+    error: Json = {"type": "billing_error", "message": f"bardo-gateway: {reason}"}
+    if _is_google(provider, path):
+        error |= {"code": 402, "status": "FAILED_PRECONDITION"}
+    headers = {"x-should-retry": "false", "content-type": "application/json"}
+    return headers, msgspec.json.encode({"type": "error", "error": error})
+
+
+def _is_google(provider: str | None, path: str) -> bool:
+    return provider in ("gemini", "google", "vertex") or "enerateContent" in path
+
+
 def _refusal(
     provider: str | None, path: str, reason: str, retry_after_seconds: int | None, *, is_brief: bool
 ) -> tuple[dict[str, str], bytes]:
@@ -33,7 +46,7 @@ def _refusal(
     body: Json
     if provider == "anthropic" or path.endswith("/messages"):
         body = {"type": "error", "error": {"type": "rate_limit_error", "message": message}}
-    elif provider in ("gemini", "google", "vertex") or "enerateContent" in path:
+    elif _is_google(provider, path):
         body = {"error": {"code": 429, "message": message, "status": "RESOURCE_EXHAUSTED"}}
     elif provider in ("bedrock", "aws"):
         body = {"message": message}

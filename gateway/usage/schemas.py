@@ -60,6 +60,8 @@ _OPENAI = UsageSchema(
             | {_either(_IN, "cache_read_input_tokens")}""",
         "cache_write_tokens": f"""{_either(_IN, "cache_write_tokens")} | cache_creation_input_tokens
             | {_either(_IN, "cache_creation_input_tokens")}""",
+        # A long-lived write lasts an hour at Anthropic, and twelve at OpenAI.
+        "cache_write_1h_tokens": _either(_IN, "cache_write_tokens_details.ttl_12h_tokens"),
         "reasoning_tokens": f"{_either(_OUT, 'reasoning_tokens')} | reasoning_tokens",
         "input_audio_tokens": _either(_IN, "audio_tokens"),
         "input_image_tokens": _either(_IN, "image_tokens"),
@@ -79,6 +81,8 @@ _OPENAI = UsageSchema(
     free=f"""prompt_cache_miss_tokens num_server_side_tools_used context_details
         {_XAI_TOOLS}.mcp_calls server_tool_use_details.tool_calls_requested
         server_tool_use_details.tool_calls_executed
+        input_tokens_details.cache_write_tokens_details.ttl_30m_tokens
+        prompt_tokens_details.cache_write_tokens_details.ttl_30m_tokens
         completion_tokens_details.accepted_prediction_tokens
         completion_tokens_details.rejected_prediction_tokens""",
     total="total_tokens",
@@ -97,8 +101,8 @@ _ANTHROPIC = UsageSchema(
         "web_searches": "server_tool_use.web_search_requests",
         "code_executions": "server_tool_use.code_execution_requests",
     },
-    # An advisor is an event of its own.
-    free="""iterations.message iterations.advisor_message total_tokens
+    # An advisor, or an attempt that was declined, is an event of its own.
+    free="""iterations.message iterations.advisor_message iterations.fallback_message total_tokens
         server_tool_use.web_fetch_requests server_tool_use.tool_search_requests""",
     zeros="",
     input_excludes_cache=True,
@@ -134,7 +138,7 @@ USAGE_SCHEMAS = (
                 "tokens",
             ),
         },
-        free="total_tokens",
+        free="total_tokens initial_input_tokens",
     ),
     _ANTHROPIC,
     # Cohere, whose `tokens` include a preamble that it does not charge for.

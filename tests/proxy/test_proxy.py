@@ -90,7 +90,7 @@ def test_a_caller_that_asked_for_usage_gets_and_sends_every_byte(proxy, replay):
 )
 def test_a_stream_without_usage_gives_one_flagged_estimate(proxy, replay, cleanup, ending):
     cleanup.callback((never := threading.Event()).set)
-    last = {"no usage": DONE, "upstream leaves": None}.get(ending, never)
+    last = {"no usage": delta("", "stop") + DONE, "upstream leaves": None}.get(ending, never)
     replay.play(delta("x" * 80), last, **STREAM)
     with create(sdk(f"{proxy.url}/proxy/openai"), stream=True) as stream:
         next(stream)
@@ -101,7 +101,8 @@ def test_a_stream_without_usage_gives_one_flagged_estimate(proxy, replay, cleanu
             proxy.restart()
     recorded(proxy)
     proxy.restart()
-    (event,) = stored(proxy)
+    event, *failures = sorted(stored(proxy), key=lambda event: event["type"])
+    assert len(failures) == (ending == "upstream leaves")
     assert (event["estimated"], event["output_tokens"], event["input_tokens"]) == (True, 20, 10)
 
 

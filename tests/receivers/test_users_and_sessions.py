@@ -10,7 +10,7 @@ import pytest
 from gateway import InferenceEnd
 from gateway.client import Client, attribution, instrument
 from gateway.receivers.otlp.emitters import EMITTERS
-from gateway.usage.end_user import end_user
+from gateway.usage.identity import end_user
 from tests.harness import shared_data, wait_for
 from tests.harness.gateways import run_cli
 from tests.harness.providers import CHAT, create, sdk, stored

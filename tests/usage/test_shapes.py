@@ -108,9 +108,6 @@ IN_BODY = {
     ),
     "ollama": Case("/api/chat", OLLAMA_END, tokens(300, 40)),
     "ollama stream": Case("/api/chat", lines(OLLAMA, OLLAMA, OLLAMA_END), tokens(300, 40)),
-    "ollama cut off": Case(
-        "/api/chat", lines(OLLAMA, OLLAMA, OLLAMA), {"output_tokens": 2, "estimated": True}
-    ),
     "llama stream": Case(
         "/model/meta.llama3-8b-instruct-v1:0/invoke-with-response-stream",
         aws_stream(
@@ -247,6 +244,11 @@ def test_every_shape_is_metered_on_its_route(start_gateway, replay, cleanup, clo
     sdk(base).audio.transcriptions.create(model="whisper-1", file=("a.wav", b"RIFF"))
     event = next_event()
     assert (event["model"], event["input_audio_seconds"]) == ("whisper-1", 600)
+
+
+def test_ollamas_stream_without_its_last_line_is_a_failure_with_an_estimate():
+    guess, failure = metered(lines(OLLAMA, OLLAMA, OLLAMA))
+    assert (guess.output_tokens, guess.estimated, failure.error_type) == (2, True, "cut_short")
 
 
 def test_no_recorded_call_has_an_unknown_count_or_a_region():

@@ -73,9 +73,9 @@ def test_a_stream_that_stops_halfway_is_one_flagged_estimate():
         (event, *_) = metered(start.partition(b"event: message_delta")[0])
         assert event.estimated, recording.name
     delta = {"model": "m", "choices": [{"delta": {"content": "12345678"}}]}
-    assert metered(sse(delta, delta, b"[DONE]")) == [
-        InferenceEnd(model="m", output_tokens=4, estimated=True)
-    ]
+    guess, failure = metered(sse(delta, delta, b"[DONE]"))
+    assert guess == InferenceEnd(model="m", output_tokens=4, estimated=True)
+    assert failure.error_type == "cut_short"
 
 
 def test_anthropics_last_counts_are_laid_over_its_first():

@@ -15,6 +15,7 @@ from gateway.budgets.free_models import FreeModels
 from gateway.budgets.gatekeeper import Gatekeeper
 from gateway.budgets.rules import Selector
 from gateway.errors import BadRequestError, TooLargeError
+from gateway.events.headers import header_text
 from gateway.events.protobuf import SERVICE
 from gateway.events.tags import as_tags, pack, unpack
 from gateway.events.types import DEFAULT_TENANT
@@ -54,7 +55,8 @@ class Gate:
 
         async def gate(request: Request, caller: Caller) -> Response:
             asked = await read_json(request, GateQuestion)
-            return json_response(self._ask(asked, request.headers.get(_TENANT_HEADER), caller))
+            tenant = header_text(request.headers.get(_TENANT_HEADER, "").encode("latin-1"))
+            return json_response(self._ask(asked, tenant or None, caller))
 
         return [
             Route(
