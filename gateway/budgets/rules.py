@@ -9,7 +9,7 @@ from gateway.events.tags import PREFIX
 from gateway.reports.periods import Period
 
 Mode = Literal["alert", "soft_stop", "hard_stop"]
-PER_IDS = ("tenant", "golem", "user", "session")
+PerId = Literal["tenant", "golem", "user", "session"]
 """What a budget's `per` may be, besides a tag."""
 ID_COLUMNS = ("tenant_id", "golem_id", "feature_id", "user_id", "session_id")
 Member = tuple[str | None, ...]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import date
 from functools import reduce
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -27,7 +27,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP, Address
 from gateway._support.logs import LogFormat
-from gateway.budgets.rules import PER_IDS, Budget, Mode, Selector
+from gateway.budgets.rules import Budget, Mode, PerId, Selector
 from gateway.errors import BadRequestError, StartupError
 from gateway.events.money import to_nanos
 from gateway.events.tags import MAX_TAGS, PREFIX, checked, flaw
@@ -61,8 +61,8 @@ def _storable_tags(tags: dict[str, str]) -> dict[str, str]:
 def _known_per(per: str) -> str:
     if per.startswith(PREFIX):
         _storable_tags({per.removeprefix(PREFIX): ""})
-    elif per not in PER_IDS:
-        raise ValueError(f"write {', '.join(PER_IDS)} or {PREFIX}NAME")
+    elif per not in get_args(PerId):
+        raise ValueError(f"write {', '.join(get_args(PerId))} or {PREFIX}NAME")
     return per
 
 
@@ -268,7 +268,7 @@ class BudgetConfig(_Section):
     )
     model: _Name | None = None
     tags: Annotated[dict[str, _Name], AfterValidator(_storable_tags)] = {}
-    per: Annotated[str, AfterValidator(_known_per)] | None = None
+    per: Annotated[PerId | str, AfterValidator(_known_per)] | None = None
     period: Period
     tz: Annotated[str, AfterValidator(_known_zone)] = "UTC"
     limit_usd: Annotated[float, Field(ge=1e-9, le=1e9)]

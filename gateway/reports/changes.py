@@ -146,7 +146,7 @@ def _range_before(
     first, last, present = (local_time(millis, zone) for millis in (start, end, soon))
     if first.time() != time() or last.time() != time():
         first, last, present = (moment.astimezone(UTC) for moment in (first, last, present))
-    step = relativedelta(seconds=(last - first).total_seconds())
+    step = relativedelta() + (last - first)
     if first.day == last.day == 1 and first.time() == last.time() == time():
         step = relativedelta(last, first)  # whole months
     try:
