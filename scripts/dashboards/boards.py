@@ -2,16 +2,41 @@
 
 from itertools import pairwise
 
-from dashboards.layout import Board, Json, Steps, bad_above, bad_below, graph, ranking, stat
-from dashboards.promql import gauge, hourly, quantile, rate, rate_ratio, series, total, weighted
+from dashboards.golems import ALERTS, GOLEM, culprits, new_versions
+from dashboards.layout import (
+    COUNT,
+    PER_SECOND,
+    SHARE,
+    USD,
+    Board,
+    Json,
+    Steps,
+    bad_above,
+    bad_below,
+    graph,
+    heatmap,
+    ranking,
+    stat,
+)
+from dashboards.promql import (
+    fraction,
+    gauge,
+    hourly,
+    lately,
+    quantile,
+    rate,
+    rate_ratio,
+    series,
+    total,
+    weighted,
+)
 from gateway.events.types import LAYERS
 from gateway.metrics import catalogue as m
 from gateway.metrics import thresholds
 
-USD, SHARE, COUNT, PER_SECOND = "currencyUSD", "percentunit", "short", "cps"
-
 _OVERHEAD = 'timing="pipeline"'
-_FROM_GOLEMS = 'source=~"grpc|http", outcome="accepted"'
+_READ, _INPUT = 'operation="read"', 'direction="input"'
+_MODEL = 'gen_ai_request_model=~"$model"'
 _ANY_IS_BAD = bad_above(0.5)  # increase() gives fractions
 _HIT_FLOOR = bad_below(thresholds.CACHE_HIT_RATE_FLOOR)
 _PREFIX_FLOOR = bad_below(thresholds.PREFIX_CACHE_HIT_RATE_FLOOR)
@@ -50,6 +75,20 @@ def _layer(layer: int) -> Json:
     return graph(f"L{layer} {LAYERS[layer]}", text, "ms", queries, bad_above(threshold, target))
 
 
+def _layer_heatmap(layer: int) -> Json:
+    buckets = rate(m.LAYER_DURATIONS[layer], "le", suffix="_bucket")
+    text = "Requests by their time in this layer. A dot leads to a trace."
+    return heatmap(f"L{layer} {LAYERS[layer]}: spread", text, "ms", buckets)
+
+
+def _prefix_rate_by(label: str) -> Json:
+    hits = fraction(rate(m.CACHE_TOKENS, label, _READ), rate(m.TOKENS, label, _INPUT))
+    queries = {f"{{{{{label}}}}}": f"bottomk(10, {hits})"}
+    return graph(
+        f"Prefix cache hit rate by {label}", "The lowest ten.", SHARE, queries, _PREFIX_FLOOR
+    )
+
+
 def _profile(name: str, limit: float) -> Json:
     queries = {f"P{p}": _overhead(p / 100, f'profile="{name}"') for p in (50, 95)}
     text = f"Pipeline overhead. A P95 over {limit} ms alerts."
@@ -62,9 +101,12 @@ def _figure(title: str, text: str, query: str, steps: Steps = _ANY_IS_BAD) -> Js
 
 # fmt: off
 _HIT_RATE = stat("Cache hit rate", "Calls avoided, in the last five minutes. Alerts below 30%.",
-                 SHARE, weighted(m.CACHE_HIT_RATE, m.EVENTS, _FROM_GOLEMS), _HIT_FLOOR)
+                 SHARE, fraction(lately(m.REQUESTS, 'status="cache_hit"'),
+                                 lately(m.REQUESTS, 'status!="error"'))
+                 # Only Golems have these caches, so without them there is no rate.
+                 + f" and on () {gauge(m.CACHE_HIT_RATE, 'count')}", _HIT_FLOOR)
 _PREFIX_RATE = stat("Prefix cache hit rate", "Input read from providers' caches. Golems page below 50%.",
-                    SHARE, weighted(m.PREFIX_CACHE_HIT_RATE, m.PREFIX_CACHE_TOKENS), _PREFIX_FLOOR)
+                    SHARE, fraction(lately(m.CACHE_TOKENS, _READ), lately(m.TOKENS, _INPUT)), _PREFIX_FLOOR)
 _P95 = stat("Overhead P95", "Time in the pipeline, outside the full profile. Alerts over 50 ms.",
             "ms", _overhead(where='profile!="full"'), _TOTAL_LIMITS)
 _SPEND = stat("Spend", "Cost plus spread in the time range. The ledger has the exact figure.",
@@ -81,8 +123,16 @@ _NAIVE_AND_ACTUAL = graph(
 
 OVERVIEW = Board("Overview", "Is it all right?", [
     [_HIT_RATE, _PREFIX_RATE, _P95, _FALLBACKS, _SPEND, _WRITABLE],
+    [ALERTS],
+    culprits(),
     [graph("Requests", "By how they ended.", "reqps", {"{{status}}": rate(m.REQUESTS, "status")}),
      _NAIVE_AND_ACTUAL],
+    [graph("Failing calls by model", "A share of the calls that reached a provider.", SHARE,
+           {"{{model}}": fraction(rate(m.REQUESTS, "model", 'status="error"'),
+                                  rate(m.REQUESTS, "model", 'status!="cache_hit"'))}),
+     graph("Call duration P95 by model", "All tenants' calls. A dot leads to a trace.", "s",
+           {"{{gen_ai_request_model}}":
+            quantile(m.OPERATION_DURATION, by="gen_ai_request_model", where=_MODEL)})],
     [graph("Tokens", "Input includes the cache.", PER_SECOND,
            {"{{direction}}": rate(m.TOKENS, "direction")}),
      graph("Call duration P95", "The whole call, by provider.", "s",
@@ -92,12 +142,15 @@ OVERVIEW = Board("Overview", "Is it all right?", [
      graph("Fallbacks by provider", "From the provider that failed.", "reqps",
            {"{{failed_provider}} to {{fallback_provider}}":
             rate(m.FALLBACKS, "failed_provider, fallback_provider")})],
-])
+], [new_versions()])
 
 CACHE = Board("Cache", "Hit rates, fullness, staleness and invalidations.", [
     [_HIT_RATE, _PREFIX_RATE,
      stat("Fullest cache", "Alerts over 95%.", SHARE, f"max({_FULLNESS})", bad_above(0.95, 0.85)),
      _figure("Stale hits", "In the time range. Any one alerts.", total(m.CACHE_STALE_SERVED))],
+    [graph("Waste by cause", "Dollars an hour that prompt cache misses cost.", USD,
+           {"{{cause}}": hourly(m.CACHE_WASTE, "cause")}),
+     _prefix_rate_by("tenant"), _prefix_rate_by("model")],
     [graph("Cache hit rate by replica", "Alerts after 15 minutes below the line.", SHARE,
            {"{{instance}}": series(m.CACHE_HIT_RATE)}, _HIT_FLOOR),
      graph("Prefix cache hit rate by replica", "All senders together.", SHARE,
@@ -114,8 +167,10 @@ CACHE = Board("Cache", "Hit rates, fullness, staleness and invalidations.", [
     [graph("Fullness", "The ten fullest caches.", SHARE,
            {"{{golem_id}} {{cache_layer}}": f"topk(10, {_FULLNESS})"}, bad_above(0.95)),
      graph("Invalidations", "Entries dropped, by reason.", PER_SECOND,
-           {"{{reason}}": rate(m.CACHE_INVALIDATIONS, "reason")})],
-])
+           {"{{reason}}": rate(m.CACHE_INVALIDATIONS, "reason")}),
+     graph("Conversations followed", "Those that the gateway remembers, to explain their misses.", COUNT,
+           {"{{instance}}": series(m.CACHE_THREADS)})],
+], [new_versions()])
 
 COST = Board("Cost and savings", "For watching. Bill from the spend report.", [
     [_SPEND, _SAVED,
@@ -161,8 +216,8 @@ PIPELINE = Board("Pipeline", "Each layer and profile against its target and thre
            right_axis="in flight"),
      graph("Profiles in use", "Calls started.", "reqps",
            {"{{profile}}": rate(m.PIPELINE_PROFILE, "profile")})],
-    [_layer(layer) for layer in (1, 2, 3, 4)],
-    [_layer(layer) for layer in (5, 6, 7, 8)],
+    *([panel(layer) for layer in layers]
+      for layers in ((1, 2, 3, 4), (5, 6, 7, 8)) for panel in (_layer, _layer_heatmap)),
     [_profile(*profile) for profile in thresholds.PROFILE_THRESHOLDS.items()],
 ])
 
@@ -235,6 +290,7 @@ USAGE = Board("Product usage", "analytics.v2. The usage report has exact figures
 
 BOARDS = {
     "overview": OVERVIEW,
+    "golem": GOLEM,
     "cache": CACHE,
     "cost": COST,
     "pipeline": PIPELINE,

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 Json = dict[str, Any]
 Steps = Sequence[tuple[float | None, str]]
 
+USD, SHARE, COUNT, PER_SECOND = "currencyUSD", "percentunit", "short", "cps"
+
 _SOURCE = {"type": "prometheus", "uid": "${datasource}"}
 _GRID_COLUMNS = 24
 _VARIABLE_SOURCES = {
@@ -14,6 +16,14 @@ _VARIABLE_SOURCES = {
     "tenant": 'bardo_inference_requests_total{job=~"$job"}',
     "model": 'bardo_inference_requests_total{job=~"$job", tenant=~"$tenant"}',
 }
+_HEARD = '__name__=~"bardo_golem_spend_usd_total|bardo_golem_last_seen_timestamp_seconds"'
+_GOLEM_SOURCES = {
+    "tenant": f'{{{_HEARD}, job=~"$job"}}',
+    "golem": f'{{{_HEARD}, job=~"$job", tenant=~"$tenant"}}',
+    "model": 'bardo_golem_spend_usd_total{job=~"$job", tenant=~"$tenant", golem_id=~"$golem"}',
+    "version": 'bardo_golem_spend_usd_total{job=~"$job", tenant=~"$tenant", golem_id=~"$golem"}',
+}
+_LABELS = {"golem": "golem_id"}
 _NEUTRAL: Steps = [(None, "blue")]
 _LEGEND = {"showLegend": True, "displayMode": "list", "placement": "bottom", "calcs": []}
 # Without this, Grafana gives a missing value, or the NaN of 0 / 0, the first threshold's colour.
@@ -22,6 +32,7 @@ _NO_DATA = {
     "options": {"match": "null+nan", "result": {"text": "No data", "color": "#808080"}},
 }
 _LAST_VALUE = {"calcs": ["lastNotNull"], "values": False}
+_HEAT = {"scheme": "Oranges", "fill": "dark-orange", "exponent": 0.5, "steps": 64, "reverse": False}
 
 
 def bad_below(floor: float) -> Steps:
@@ -71,13 +82,72 @@ def graph(
     panel["fieldConfig"]["defaults"] |= {"custom": custom, "color": {"mode": "palette-classic"}}
     if right_axis:
         properties = {"unit": "short", "custom.axisPlacement": "right", "custom.fillOpacity": 0}
-        panel["fieldConfig"]["overrides"].append(
-            {
-                "matcher": {"id": "byName", "options": right_axis},
-                "properties": [{"id": name, "value": v} for name, v in properties.items()],
-            }
-        )
+        _override(panel, right_axis, properties)
     return panel
+
+
+def heatmap(title: str, text: str, unit: str, buckets: str) -> Json:
+    """A histogram over time, given the rates of its buckets by `le`."""
+    options = {
+        "calculate": False,
+        "cellGap": 1,
+        "color": {"mode": "scheme", **_HEAT},
+        "exemplars": {"color": "rgba(255,0,255,0.7)"},
+        "filterValues": {"le": 1e-9},
+        "yAxis": {"unit": unit},
+    }
+    panel = _panel("heatmap", title, text, "reqps", {"{{le}}": buckets}, _NEUTRAL, options)
+    panel["targets"][0]["format"] = "heatmap"
+    return panel
+
+
+def table(
+    title: str,
+    text: str,
+    columns: Mapping[str, tuple[str, str]],
+    links: Mapping[str, Mapping[str, str]],
+) -> Json:
+    """A row for each set of labels, ordered by the first column.
+
+    `columns` has a unit and a query under each heading, and `links` has each label's addresses by title.
+    """
+    queries = {heading: query for heading, (_, query) in columns.items()}
+    options = {"showHeader": True, "sortBy": [{"displayName": next(iter(columns)), "desc": True}]}
+    panel = _panel("table", title, text, "short", queries, _NEUTRAL, options)
+    panel["fieldConfig"]["defaults"]["noValue"] = "-"
+    for target, (heading, (unit, _)) in zip(panel["targets"], columns.items(), strict=True):
+        target["format"] = "table"
+        field = f"Value #{target['refId']}" if len(columns) > 1 else "Value"
+        _override(panel, field, {"displayName": heading, "unit": unit})
+    for label, addresses in links.items():
+        _override(panel, label, {"links": [{"title": t, "url": u} for t, u in addresses.items()]})
+    panel["transformations"] = [
+        {"id": "merge", "options": {}},
+        {"id": "organize", "options": {"excludeByName": {"Time": True}}},
+    ]
+    return panel
+
+
+def annotation(name: str, title: str, query: str) -> Json:
+    """A mark on every graph, wherever the query has a value."""
+    return {
+        "name": name,
+        "datasource": _SOURCE,
+        "enable": True,
+        "iconColor": "purple",
+        "expr": query,
+        "step": "1m",
+        "titleFormat": title,
+    }
+
+
+def _override(panel: Json, field: str, properties: Json) -> None:
+    panel["fieldConfig"]["overrides"].append(
+        {
+            "matcher": {"id": "byName", "options": field},
+            "properties": [{"id": name, "value": value} for name, value in properties.items()],
+        }
+    )
 
 
 class Board(NamedTuple):
@@ -85,6 +155,7 @@ class Board(NamedTuple):
     description: str
     rows: Sequence[Sequence[Json]]
     """The panels of a row share its width."""
+    annotations: Sequence[Json] = ()
 
     def render(self, name: str) -> Json:
         panels: list[Json] = []
@@ -95,7 +166,10 @@ class Board(NamedTuple):
                 position = panel["gridPos"] | {"w": width, "x": place * width, "y": top}
                 panels.append(panel | {"id": len(panels) + 1, "gridPos": position})
             top += max(panel["gridPos"]["h"] for panel in row)
-        used = [variable for variable in _VARIABLE_SOURCES if f"${variable}" in str(panels)]
+        sources = _VARIABLE_SOURCES
+        if "$golem" in str(panels):
+            sources = {name: sources[name] for name in ("job", "instance")} | _GOLEM_SOURCES
+        used = [_variable(*pair) for pair in sources.items() if f"${pair[0]}" in str(panels)]
         source = {"type": "datasource", "name": "datasource", "label": "Data source"}
         return {
             "uid": f"bardo-{name}",
@@ -108,7 +182,8 @@ class Board(NamedTuple):
             "refresh": "30s",
             "time": {"from": "now-1h", "to": "now"},
             "links": [_OTHER_BOARDS],
-            "templating": {"list": [source | {"query": "prometheus"}, *map(_variable, used)]},
+            "templating": {"list": [source | {"query": "prometheus"}, *used]},
+            "annotations": {"list": list(self.annotations)},
             "panels": panels,
         }
 
@@ -126,18 +201,18 @@ _OTHER_BOARDS = {
 }
 
 
-def _variable(name: str) -> Json:
+def _variable(name: str, source: str) -> Json:
     return {
         "type": "query",
         "name": name,
         "label": name.capitalize(),
         "datasource": _SOURCE,
-        "query": f"label_values({_VARIABLE_SOURCES[name]}, {name})",
+        "query": f"label_values({source}, {_LABELS.get(name, name)})",
         "refresh": 2,  # whenever the time range changes
         "sort": 1,
         "multi": True,
         "includeAll": True,
-        "allValue": ".+",
+        "allValue": ".*" if name == "version" else ".+",  # a series may have no version
         "current": {"selected": True, "text": "All", "value": "$__all"},
     }
 
@@ -152,7 +227,7 @@ def _panel(
     options: Json,
     height: int = 8,
 ) -> Json:
-    over_time = kind == "timeseries"
+    over_time = kind in ("timeseries", "heatmap")
     thresholds = {"mode": "absolute", "steps": [{"value": v, "color": c} for v, c in steps]}
     defaults = {"unit": unit, "thresholds": thresholds, "noValue": "No data"}
     return {
@@ -168,6 +243,7 @@ def _panel(
                 "legendFormat": legend,
                 "range": over_time,
                 "instant": not over_time,
+                "exemplar": over_time and "_bucket{" in query,
             }
             for index, (legend, query) in enumerate(queries.items())
         ],

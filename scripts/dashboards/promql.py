@@ -8,7 +8,7 @@ def series(metric: Metric, where: str = "", suffix: str = "", like: Metric | Non
     labels = set(metric.labels) & set((like or metric).labels)
     matchers = ['job=~"$job"', 'instance=~"$instance"']
     matchers += [f'{name}=~"${name}"' for name in ("tenant", "model") if name in labels]
-    return f"{metric.prometheus_name}{suffix}{{{', '.join(filter(None, [*matchers, where]))}}}"
+    return f"{metric.prometheus_name}{suffix}{{{both(*matchers, where)}}}"
 
 
 def gauge(metric: Metric, combine: str = "sum", by: str = "") -> str:
@@ -17,6 +17,19 @@ def gauge(metric: Metric, combine: str = "sum", by: str = "") -> str:
 
 def rate(metric: Metric, by: str = "", where: str = "", suffix: str = "") -> str:
     return f"{_over('sum', by)}(rate({series(metric, where, suffix)}[$__rate_interval]))"
+
+
+def lately(metric: Metric, where: str = "") -> str:
+    """The rate over five minutes, which is steady enough for a single figure."""
+    return f"sum(rate({series(metric, where)}[5m]))"
+
+
+def fraction(part: str, whole: str) -> str:
+    return f"{part} / ({whole} > 0)"
+
+
+def both(*matchers: str) -> str:
+    return ", ".join(filter(None, matchers))
 
 
 def rate_ratio(part: Metric, whole: Metric) -> str:
@@ -34,8 +47,8 @@ def weighted(ratio: Metric, traffic: Metric, where: str = "") -> str:
     )
 
 
-def hourly(metric: Metric, by: str = "") -> str:
-    return f"3600 * {rate(metric, by)}"
+def hourly(metric: Metric, by: str = "", where: str = "") -> str:
+    return f"3600 * {rate(metric, by, where)}"
 
 
 def total(metric: Metric, by: str = "", where: str = "") -> str:

@@ -79,9 +79,10 @@ def _serving(command, folder):
 class Prometheus:
     def __init__(self, address):
         self.url = f"http://{address}"
+        self.http = httpx.Client(base_url=self.url, timeout=60)  # a new one is slow to make
 
     def query(self, expression):
-        reply = httpx.get(f"{self.url}/api/v1/query", params={"query": expression}).json()
+        reply = self.http.get("/api/v1/query", params={"query": expression}).json()
         assert reply["status"] == "success", (expression, reply)
         return reply["data"]["result"]
 
@@ -103,9 +104,12 @@ def prometheus(folder, gateway_address, alertmanager_address=None, shorten=short
         f"--config.file={config}",
         f"--storage.tsdb.path={folder}",
         "--rules.alert.resend-delay=1s",
+        "--enable-feature=exemplar-storage",
     ]
     with _serving([tool("prometheus", INSTALL), *flags], folder) as address:
-        yield Prometheus(address)
+        monitor = Prometheus(address)
+        with monitor.http:
+            yield monitor
 
 
 @contextmanager
