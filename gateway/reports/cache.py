@@ -28,7 +28,7 @@ from gateway.reports.grouping import Grouping
 from gateway.reports.periods import local_time, parse_zone
 from gateway.reports.scope import scope_of
 from gateway.reports.time_buckets import narrowed
-from gateway.reports.truncation import truncate
+from gateway.reports.truncation import cut_lists
 
 _END = "type = 'InferenceEnd'"
 _EXAMINED = "examined"
@@ -76,7 +76,7 @@ def cache_report(
     dearest = as_calls(
         ledger.list_events(Listing(scope, where, "cache_waste_nanos", None, query.limit + 1))
     )
-    truncated = truncate(query.limit, dearest_misses=dearest)
+    truncated = cut_lists(query.limit, dearest_misses=dearest)
     if any(trial.is_partial for trial in trials.values()):
         truncated += ("places",)
     examined = next((r for r in coverage if r["reason"] == _EXAMINED), dict.fromkeys(_CALLS, 0))

@@ -7,7 +7,7 @@ from gateway.ledger import Ledger
 from gateway.ledger.corrections import Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Distinct, Largest, Measure, Sum
 from gateway.ledger.tables import CORRECTIONS
-from gateway.reports.truncation import Truncated, truncate
+from gateway.reports.truncation import Truncated, cut_lists
 
 MAX_LISTED = 1000
 
@@ -58,7 +58,7 @@ def list_corrections(ledger: Ledger) -> CorrectionList:
     where = f"correction_kind != '{Kind.MERGE}'"
     query = Aggregation(CORRECTIONS, EVERYTHING, _MEASURES, where, _KEYS, ("at",), MAX_LISTED + 1)
     (rows,) = ledger.aggregate([query])
-    truncated = truncate(MAX_LISTED, corrections=rows)
+    truncated = cut_lists(MAX_LISTED, corrections=rows)
     return CorrectionList(
         [
             CorrectionSummary(

@@ -11,7 +11,7 @@ from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
 from gateway.reports.tag_quality import MissingTag, TagsLeftOut, tag_quality
-from gateway.reports.truncation import Truncated, truncate
+from gateway.reports.truncation import Truncated, cut_lists
 
 MAX_ROWS = 1000
 """In each list. Those with the most events come first."""
@@ -96,7 +96,7 @@ def failure_report(ledger: Ledger, query: FilteredQuery, now: float) -> FailureR
         EVENTS, scope_of(query, now), _LAST, where, keys, ("events",), MAX_ROWS + 1
     )
     (rows,) = ledger.aggregate([failures])
-    truncated = truncate(MAX_ROWS, failures=rows)
+    truncated = cut_lists(MAX_ROWS, failures=rows)
     return FailureReport(
         [Failures(**row | {"last_at": row["last_at"] // 1000}) for row in rows], truncated
     )
@@ -124,7 +124,7 @@ def quality_report(
     if len(sources) > 1:  # a double takes two reporters
         doubles, is_complete = likely_doubles(ledger, scope_of(query, now), query.condition)
     unread = rejections.unread(query.tenant)
-    truncated = truncate(
+    truncated = cut_lists(
         MAX_ROWS, models=models, sources=sources, likely_doubles=doubles, unread=unread
     )
     tags = tag_quality(ledger, query, now)

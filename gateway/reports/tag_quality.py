@@ -14,7 +14,7 @@ from gateway.ledger.tables import EVENTS
 from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
-from gateway.reports.truncation import Truncated, truncate
+from gateway.reports.truncation import Truncated, cut_lists
 
 MAX_ROWS = 100
 _MAX_SETS_OF_NAMES = 1000
@@ -85,7 +85,7 @@ def tag_quality(ledger: Ledger, query: FilteredQuery, now: float) -> TagQuality:
     (notes,) = ledger.aggregate(
         [Aggregation(EVENTS, calls.scope, _LAST, where, keys, ("events",), MAX_ROWS + 1)]
     )
-    truncated = found.truncated + truncate(MAX_ROWS, tags_left_out=notes)
+    truncated = found.truncated + cut_lists(MAX_ROWS, tags_left_out=notes)
     return TagQuality(
         _missing(ledger, calls, found.tag_names[:MAX_TAGS]) if found.tag_names else [],
         [TagsLeftOut(**row | {"last_at": row["last_at"] // 1000}) for row in notes],

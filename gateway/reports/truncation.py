@@ -9,7 +9,7 @@ Truncated = Annotated[
 ]
 
 
-def truncate(most: int, **lists: list[Any]) -> Truncated:
+def cut_lists(most: int, **lists: list[Any]) -> Truncated:
     """Shorten the lists in place, and name those that lost rows. Query for one more than `most`."""
     truncated = tuple(name for name, rows in lists.items() if len(rows) > most)
     for rows in lists.values():

@@ -12,7 +12,7 @@ from gateway.ledger.query import Aggregation, Count, Distinct, Measure, Row, Sco
 from gateway.ledger.tables import ANALYTICS
 from gateway.reports import usage_types as types
 from gateway.reports.periods import calendar_period, local_time
-from gateway.reports.truncation import truncate
+from gateway.reports.truncation import cut_lists
 
 MAX_DAYS = 10_000
 MAX_ROWS = 200
@@ -70,7 +70,7 @@ def usage_report(ledger: Ledger, query: types.UsageReportQuery, now: float) -> t
     )
     if len(days) > MAX_DAYS:
         raise BadRequestError(f"over {MAX_DAYS:,} days have events: choose a shorter range")
-    truncated = truncate(
+    truncated = cut_lists(
         MAX_ROWS, always_on=always_on, sessions=sessions, errors=errors, fallbacks=fallbacks
     )
     for day in days:
