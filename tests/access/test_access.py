@@ -33,7 +33,7 @@ ALLOWED = {
         ],
         READERS,
     ),
-    **dict.fromkeys(["Publish", "PublishStream", "PublishAnalytics", "Export"], WRITERS),
+    **dict.fromkeys(["Publish", "PublishStream", "PublishAnalytics", "Export", "Gate"], WRITERS),
     **{f"POST /v1/{name}": WRITERS for name in ("events", "usage", "traces", "logs", "metrics")},
     **{f"POST {path}": WRITERS for path in ("/collect", "/{prefix:path}/collect", "/api/ingest")},
     "POST /api/gate": WRITERS,
