@@ -1,20 +1,18 @@
 """What changed: the names whose spend differs most between two periods."""
 
-from datetime import UTC, time, tzinfo
+from datetime import tzinfo
 from typing import Annotated
 
 import msgspec
-from dateutil.relativedelta import relativedelta
 from msgspec import Meta
 
 from gateway.errors import BadRequestError
 from gateway.events.money import to_usd
-from gateway.events.timestamps import to_millis
 from gateway.ledger import Ledger
 from gateway.ledger.query import Aggregation, Count, Measure, Row, Size, Sum
 from gateway.ledger.tables import EVENTS
 from gateway.reports.filters import GROUPINGS, TIME_UNITS, FilteredQuery, check_names, column_of
-from gateway.reports.periods import RangeQuery, local_time, parse_zone
+from gateway.reports.periods import RangeQuery, parse_zone, range_before
 from gateway.reports.scope import scope_of
 
 _USUAL_KINDS = ("session", "user", "feature", "golem", "model")
@@ -143,13 +141,7 @@ def _range_before(
     soon = round(now * 1000) + 1
     if query.start and not query.end:
         end = max(soon, start + 1)
-    first, last, present = (local_time(millis, zone) for millis in (start, end, soon))
-    if first.time() != time() or last.time() != time():
-        first, last, present = (moment.astimezone(UTC) for moment in (first, last, present))
-    step = relativedelta() + (last - first)
-    if first.day == last.day == 1 and first.time() == last.time() == time():
-        step = relativedelta(last, first)  # whole months
-    try:
-        return to_millis(first - step), to_millis(present - step) if start < soon < end else start
-    except (OverflowError, ValueError):
-        raise BadRequestError("no period comes before this one: give a later `from`") from None
+    before = range_before(start, end, zone, soon)
+    if before is None:
+        raise BadRequestError("no period comes before this one: give a later `from`")
+    return before

@@ -24,6 +24,7 @@ RECENT_MILLIS = 300_000
 _FROM_GOLEMS = f"source IN ({', '.join(repr(source.value) for source in GOLEM_SOURCES)})"
 _RATES: dict[str, Measure] = {
     "requests": Count("type IN ('InferenceEnd', 'CacheHit')"),
+    "errors": Count("type = 'InferenceError'"),
     "golem_requests": Count(f"type IN ('InferenceEnd', 'CacheHit') AND {_FROM_GOLEMS}"),
     "golem_hits": Count(f"type = 'CacheHit' AND {_FROM_GOLEMS}"),
     "reads": Sum("cache_read_tokens"),
@@ -78,6 +79,7 @@ class PerformanceReport(msgspec.Struct, kw_only=True):
     cache_hits: HitRate
     prefix_cache_hits: HitRate
     overhead: list[Overhead]
+    total_errors: int = 0
 
 
 def performance_report(ledger: Ledger, query: PerformanceQuery, now: float) -> PerformanceReport:
@@ -109,6 +111,7 @@ def performance_report(ledger: Ledger, query: PerformanceQuery, now: float) -> P
         period_start=scope.start // 1000,
         period_end=(scope.end + 999) // 1000,  # Round up to a whole second.
         total_requests=sums["requests"],
+        total_errors=sums["errors"],
         cache_hits=HitRate(rate("golem_hits", "golem_requests"), thresholds.CACHE_HIT_RATE_FLOOR),
         prefix_cache_hits=HitRate(rate("reads", "input"), thresholds.PREFIX_CACHE_HIT_RATE_FLOOR),
         overhead=[

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, cast
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
+from dateutil.relativedelta import relativedelta
 from msgspec import Meta
 
 from gateway._support.text import excerpt
@@ -87,19 +88,46 @@ def calendar_period(period: Period, at_millis: int, zone: tzinfo) -> tuple[int, 
     else:
         first = first.replace(day=1)
         following = (first + timedelta(days=31)).replace(day=1)
-    return _midnight(first, zone), _midnight(following, zone)
+    return midnight(first, zone), midnight(following, zone)
 
 
 def named_period(unit: str, key: str, zone: tzinfo) -> tuple[int, int]:
     """Return the minute, hour, day, week or month that holds a date or time, or is `YYYY-MM`."""
     moment = _parse_bound(unit, f"{key}-01" if _MONTH.fullmatch(key) else key, zone)
     try:
-        if unit == "minute":  # an old offset can have seconds
-            start = moment - moment % 1000 - local_time(moment, zone).second * 1000
-            return start, start + _MINUTE
-        return calendar_period(cast("Period", unit), moment, zone)
+        return unit_around(unit, moment, zone)
     except (OverflowError, ValueError):
         raise BadRequestError(f"`{unit}` is {excerpt(key)}, which is out of range") from None
+
+
+def unit_around(unit: str, moment: int, zone: tzinfo) -> tuple[int, int]:
+    """Return the minute, hour, day, week or month that holds a moment, in Unix milliseconds."""
+    if unit == "minute":  # an old offset can have seconds
+        start = moment - moment % 1000 - local_time(moment, zone).second * 1000
+        return start, start + _MINUTE
+    return calendar_period(cast("Period", unit), moment, zone)
+
+
+def range_before(start: int, end: int, zone: tzinfo, now: int) -> tuple[int, int] | None:
+    """Return the range to compare with, or None if the calendar has none.
+
+    Whole days and months are compared with as many whole days or months. Of a range that is still
+    running, only the same part is taken.
+    """
+    is_running = start < now < end
+    if not (is_midnight(start, zone) and is_midnight(end, zone)):
+        length = end - start
+        earlier = start - length, now - length if is_running else start
+        return earlier if earlier[0] >= EARLIEST else None
+    first, last = (local_time(millis, zone).date() for millis in (start, end))
+    step = relativedelta(days=(last - first).days)
+    if first.day == last.day == 1:
+        step = relativedelta(last, first)
+    try:
+        until = min(start, to_millis(local_time(now, zone) - step)) if is_running else start
+        return midnight(first - step, zone), until
+    except (OverflowError, ValueError):
+        return None
 
 
 def _explicit_range(
@@ -121,8 +149,14 @@ def local_time(millis: int, zone: tzinfo) -> datetime:
     return from_millis(max(millis, EARLIEST_LOCAL), zone)
 
 
-def _midnight(day: date, zone: tzinfo) -> int:
+def midnight(day: date, zone: tzinfo) -> int:
+    """Return a day's first moment, which is not 00:00 where the clocks skip that."""
     return to_millis(datetime.combine(day, time(), zone))
+
+
+def is_midnight(millis: int, zone: tzinfo) -> bool:
+    """Return whether a moment is the first of its day."""
+    return millis == midnight(local_time(millis, zone).date(), zone)
 
 
 def _parse_bound(name: str, text: str, zone: tzinfo) -> int:

@@ -31,17 +31,23 @@ def narrowed(ledger: Ledger, scope: Scope, zone: tzinfo) -> Scope:
     """
     if scope.end - scope.start < _LONG_RANGE or _is_fixed(zone):
         return scope
+    found = time_with_events(ledger, scope)
+    if not found:
+        return scope._replace(end=scope.start)
+    # The margin keeps a call whose time a merge moves meanwhile.
+    first, last = found[0] - _DAY, found[1] + _DAY
+    return scope._replace(start=max(scope.start, first), end=min(scope.end, last))
+
+
+def time_with_events(ledger: Ledger, scope: Scope) -> tuple[int, int] | None:
+    """Return the times of the first and the last event in scope, or None if it has none."""
     measures: dict[str, Measure] = {
         "events": Count(),
         "minus_first": Largest("-timestamp"),
         "last": Largest("timestamp"),
     }
     ((found,),) = ledger.aggregate([Aggregation(EVENTS, scope, measures)])
-    if not found["events"]:
-        return scope._replace(end=scope.start)
-    # The margin keeps a call whose time a merge moves meanwhile.
-    first, last = -found["minus_first"] - _DAY, found["last"] + _DAY
-    return scope._replace(start=max(scope.start, first), end=min(scope.end, last))
+    return (-found["minus_first"], found["last"]) if found["events"] else None
 
 
 def time_key(unit: str, zone: tzinfo, scope: Scope) -> TimeKey:

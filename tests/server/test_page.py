@@ -322,12 +322,12 @@ def test_the_lines_for_an_unpriced_model_mend_it_and_the_call_shows_the_correcti
 def test_a_plain_app_sees_nothing_red_and_no_golem_panels(gateway, open_page):
     gateway.publish(
         call(model="gpt-5", cost_usd=1, spread_usd=0.2, input_tokens=900, cache_read_tokens=0),
-        InferenceError(model="gpt-5", error_type="timeout"),
+        InferenceError(model="gpt-5", error_type="timeout", timestamp=round(NOW - 600) * 1000),
     )
     page = open_page(gateway)
     for view, titles in (
         ("Overview", ["Spend over time", "Models", "Dearest calls"]),
-        ("Live", ["Live events"]),
+        ("Live", ["Calls", "Live events"]),
     ):
         click(page, view)
         expect(page.locator("#board > [aria-busy]")).to_have_count(0)
@@ -344,7 +344,7 @@ def test_a_card_loads_only_once_it_is_scrolled_to(gateway, open_page):
 
     def is_loaded_after_scrolling():
         page.mouse.wheel(0, 2000)
-        return page.locator("#dearest").is_visible()
+        return page.locator("#dearest table").is_visible()
 
     wait_for(is_loaded_after_scrolling)
 
@@ -396,6 +396,8 @@ def test_a_key_opens_its_own_tenant_alone(gateway, open_page):
     page.goto(f"{gateway.url}/?tenant=globex")
     enter(acme)
     expect(spend(page)).to_have_text("$1.00")
+    expect(page.get_by_role("status")).to_contain_text("for another tenant")
+    expect(page.locator("#signed-in")).to_contain_text("Tenant acme")
     assert "globex" not in page.content()
     click(page, "Live")
     expect(page.locator("#feed-state")).to_have_text("live")

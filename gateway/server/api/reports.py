@@ -28,6 +28,7 @@ from gateway.reports.quality import FailureReport, QualityReport, failure_report
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
 from gateway.reports.tag_quality import TagReport, tag_report
+from gateway.reports.timeframe import Timeframe, TimeframeQuery, timeframe
 from gateway.reports.usage import usage_report
 from gateway.reports.usage_types import UsageReport, UsageReportQuery
 from gateway.server.fair_pool import FairPool
@@ -139,6 +140,13 @@ def routes(
         ),
         route(
             "tags", "The names of the tags in use.", FilteredQuery, {JSON: TagReport}, tag_report
+        ),
+        route(
+            "timeframe",
+            "A period in a time zone, the period before it, and the bars of its chart.",
+            TimeframeQuery,
+            {JSON: Timeframe},
+            timeframe,
         ),
         route(
             "performance",

@@ -1,6 +1,7 @@
 """Live events, over gRPC and as server-sent events."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -38,6 +39,10 @@ class LiveQuery(msgspec.Struct, forbid_unknown_fields=True):
     tenant: tuple[str, ...] = ()
     golem_id: tuple[str, ...] = ()
     cursor: Annotated[str | None, Meta(description="As the Last-Event-ID header.")] = None
+    seconds: Annotated[
+        Annotated[int, Meta(ge=1, le=3600)] | None,
+        Meta(description="End the response after this long, to pass a proxy that buffers it."),
+    ] = None
 
 
 class Subscriptions:
@@ -91,7 +96,7 @@ class Subscriptions:
         subscription = held.enter_context(self._subscription(query, caller))
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         headers[CURSOR_HEADER] = subscription.cursor
-        frames = _frames(subscription, self._frames, caller, is_resumed=bool(query.cursor))
+        frames = _frames(subscription, self._frames, caller, query)
         return HeldStream(frames, held, _EVENT_STREAM, headers)
 
     @contextmanager
@@ -152,7 +157,7 @@ async def _while_allowed(
 
 
 async def _frames(
-    subscription: Subscription, encoding: SharedEncoding, caller: Caller, *, is_resumed: bool
+    subscription: Subscription, encoding: SharedEncoding, caller: Caller, query: LiveQuery
 ) -> AsyncIterator[bytes]:
     """Yield a subscription as server-sent events, with a heartbeat while it is quiet."""
 
@@ -161,8 +166,8 @@ async def _frames(
         return b"id: %s\n" % subscription.cursor.encode()
 
     # A resumed reader keeps its own cursor until it has been told of any gap.
-    yield b": subscribed\n%s\n" % (b"" if is_resumed else cursor_line())
-    quiet_seconds = 0
+    yield b": subscribed\n%s\n" % (b"" if query.cursor else cursor_line())
+    quiet_seconds, began = 0, time.monotonic()
     with suppress(GatewayError):  # The client reconnects, and is told the cause then.
         async for batch in _while_allowed(subscription, encoding, caller):
             quiet_seconds = 0 if batch else quiet_seconds + 1
@@ -170,3 +175,5 @@ async def _frames(
                 yield b"".join(batch)
             elif quiet_seconds % _HEARTBEAT_SECONDS == 0:
                 yield b": waiting\n%s\n" % cursor_line()
+            if query.seconds and time.monotonic() - began >= query.seconds:
+                return

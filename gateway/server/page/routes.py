@@ -3,13 +3,14 @@
 import asyncio
 from pathlib import Path
 
+import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
 from gateway.access import Caller, Permission
 from gateway.errors import NotFoundError
 from gateway.server.page.runbooks import runbooks_page
-from gateway.server.routes import Route
+from gateway.server.routes import JSON, Route, json_response
 
 _FOLDER = Path(__file__).with_name("static")
 _MEDIA_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -23,8 +24,21 @@ _HEADERS = {
 }
 
 
+class Identity(msgspec.Struct):
+    """Who is asking. On a gateway without keys, anyone is an admin."""
+
+    key_id: str | None
+    is_admin: bool
+    tenant: str | None
+    """The only tenant that the caller may read, unless it is an admin."""
+
+
+async def _identity(_: Request, caller: Caller) -> Response:
+    return json_response(Identity(caller.key_id, not caller.is_confined, caller.tenant_for(None)))
+
+
 def routes() -> list[Route]:
-    """Return the public routes that serve the live page, its static files and the runbooks."""
+    """Return the routes that serve the live page and the runbooks, and say who is signed in."""
     index = (_FOLDER / "index.html").read_bytes()
     files = {f.name: f.read_bytes() for f in _FOLDER.iterdir() if f.suffix in _MEDIA_TYPES}
 
@@ -45,5 +59,6 @@ def routes() -> list[Route]:
     return [
         Route("GET", "/", Permission.PUBLIC, page, "The live page.", {"text/html": str}),
         Route("GET", "/page/{name}", Permission.PUBLIC, part, "A file of the live page.", parts),
+        Route("GET", "/v1/caller", Permission.READ, _identity, "Who is asking.", {JSON: Identity}),
         Route("GET", "/runbooks", Permission.PUBLIC, runbooks, "The runbooks.", {"text/html": str}),
     ]

@@ -6,6 +6,7 @@ import { CACHE_OWNERS } from "./dimensions.js";
 import { element, extent, fill, link, quiet } from "./dom.js";
 import { compact, count, counted, percent, share, usd } from "./format.js";
 import { causeName, missTable } from "./misses.js";
+import { NO_RANGE } from "./periods.js";
 import { sessionCard } from "./session.js";
 
 const FEW = 5, MANY = 50;
@@ -60,7 +61,7 @@ const causes = card("causes", "Why, and what to do", async (reports) => {
 function nothingFound(found) {
   if (found.examined_requests) return ["No call missed the cache."];
   if (found.unexamined.length) return ["No call could be examined."];
-  return one("period") === "all" ? ["No calls match."] : ["No calls match in this period. ", link(href({ period: "all", from: "", to: "" }), "Look at all time")];
+  return one("period") === "all" ? ["No calls match."] : ["No calls match in this period. ", link(href({ ...NO_RANGE, period: "all" }), "Look at all time")];
 }
 
 function owners(name) {

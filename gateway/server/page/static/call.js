@@ -40,7 +40,7 @@ dialog.addEventListener("close", () => one("call") && !byId("board").hidden && !
 
 /** An import can put more calls in one millisecond than a page holds. */
 async function findCall(id, query, signal) {
-  const { calls, next_cursor: cursor } = await get("v1/analytics/calls", query, signal);
+  const { calls, next_cursor: cursor } = (await get("v1/analytics/calls", query, signal)).body;
   return calls.find((call) => idOf(call) === id) ?? (cursor && findCall(id, { ...query, cursor }, signal));
 }
 
@@ -48,14 +48,14 @@ async function findCall(id, query, signal) {
 export async function showCall(signal) {
   const id = one("call"), at = Date.parse(one("call_at")), tenant = one("call_tenant");
   if (!id || !Number.isFinite(at)) return dialog.close();
-  const query = { tenant, ...boundsOf({ start: at, end: at + 1 }), event_id: /^~\d+$/.test(id) ? "" : id, limit: 1000 };
+  const query = { tenant, ...boundsOf({ start_ms: at, end_ms: at + 1 }), event_id: /^~\d+$/.test(id) ? "" : id, limit: 1000 };
   const call = await findCall(id, query, signal);
   fill(byId("call-title"), [named(call?.model ?? "Call")]);
   fill(byId("call-facts"), call ? sections(call) : [quiet("The ledger no longer has this call. It may have been voided or merged.")]);
   if (!dialog.open) dialog.showModal();
   if (!call?.event_id) return;
   const event_id = [...new Set([id, ...JSON.parse(call.merged_reports ?? "[]").slice(0, MAX_MERGED)])];
-  const around = boundsOf({ start: at - DAY, end: at + DAY });
+  const around = boundsOf({ start_ms: at - DAY, end_ms: at + DAY });
   const earlier = await getLines("v1/analytics/export", { table: "corrections", tenant, event_id, ...around }, signal);
   byId("call-facts").append(...(earlier.length ? section("Corrections", earlier.map(correction)) : [element("h3", {}, "Corrections"), quiet("None.")]));
 }

@@ -21,11 +21,13 @@ function cost(amount, call) {
 }
 
 /** Leaves out the columns that no call has a value for. */
-function callTable(calls, order) {
+function callTable(calls, { caller }, order) {
+  const hasTenants = caller.is_admin && !one("tenant") && (caller.key_id || new Set(calls.map((call) => call.tenant_id)).size > 1);
   const sort = (by) => order && { href: href({ order: by }), isChosen: by === order };
   const columns = [
     { title: "Time", field: "timestamp", kind: "time", sort: sort("time"), show: (time, call) => link(addressOf(call), moment(Date.parse(time))) },
     { title: "Model", field: "model", kind: "text" },
+    ...(hasTenants ? [{ title: "Tenant", field: "tenant_id", kind: "text wide" }] : []),
     { title: "User", field: "user_id", kind: "text wide" },
     { title: "Session", field: "session_id", kind: "text wide" },
     { title: "Golem", field: "golem_id", kind: "text wide" },
@@ -47,7 +49,7 @@ async function drawCalls(reports) {
   const { calls, next_cursor: cursor } = await reports.ask("calls", { order, status: status.value, cursor: one("cursor") });
   const pages = [one("cursor") && link(href({}), "First page"), cursor && link(href({ cursor }), "Next page")];
   const pager = element("p", { className: "pager" }, ...pages.filter(Boolean));
-  return { note: ORDERS[order], body: [calls.length ? callTable(calls, order) : quiet("No calls match."), pager], csv: csvOf(calls) };
+  return { note: ORDERS[order], body: [calls.length ? callTable(calls, reports, order) : quiet("No calls match."), pager], csv: csvOf(calls) };
 }
 
 export const calls = card("calls", "Calls", drawCalls, {
@@ -58,7 +60,7 @@ export const calls = card("calls", "Calls", drawCalls, {
 export const dearest = card("dearest", "Dearest calls", async (reports) => {
   const { calls } = await reports.ask("calls", { order: "cost", status: "ok", limit: 10 });
   const all = quiet(link(href({ view: "calls", order: "cost" }), "Show all calls"));
-  return calls.length ? { note: "cost before any spread", body: [callTable(calls), all], csv: csvOf(calls) } : null;
+  return calls.length ? { note: "cost before any spread", body: [callTable(calls, reports), all], csv: csvOf(calls) } : null;
 });
 
 export const failures = card("failures", "Failures", async (reports) => {
@@ -78,5 +80,5 @@ export const failures = card("failures", "Failures", async (reports) => {
 
 export const latestFailures = card("latest-failures", "Latest failures", async (reports) => {
   const { calls } = await reports.ask("calls", { status: "error", limit: 10 });
-  return calls.length ? { body: [callTable(calls)], csv: csvOf(calls) } : null;
+  return calls.length ? { body: [callTable(calls, reports)], csv: csvOf(calls) } : null;
 });

@@ -5,16 +5,17 @@ import { element, fill, link, named, quiet } from "./dom.js";
 
 /** `draw` returns the card's `body`, a `note` and the rows of its `csv`, or null to hide the card. */
 export function card(id, title, draw, { tools = [], isStill = false, isLoadedLast = false } = {}) {
-  let rows;
+  let rows, period;
   const note = element("small"), body = element("div", { className: "body" });
-  const onclick = () => downloadCsv(id, rows);
+  const onclick = () => node.ariaBusy || downloadCsv(`${id}_${period}`, rows);
   const download = element("button", { className: "plain", ariaLabel: `Download ${title} as CSV`, hidden: true, onclick }, "CSV");
   const heading = element("div", { className: "heading" }, element("h2", {}, title), note, ...tools, download);
-  const node = element("section", { id, className: "card", hidden: !isLoadedLast }, heading, body);
+  const node = element("section", { id, className: "card" }, heading, body);
   async function load(reports) {
     const drawn = await draw(reports);
     node.hidden = !drawn;
     rows = drawn?.csv;
+    period = `${reports.frame.first_day}_${reports.frame.last_day}_${reports.frame.tz.replaceAll(/[/:]/g, "-")}`;
     download.hidden = !(rows?.length > 1);
     note.textContent = drawn?.note ?? "";
     if (drawn?.body) fill(body, drawn.body);

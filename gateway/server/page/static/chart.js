@@ -5,22 +5,15 @@ import { card, nameOf } from "./card.js";
 import { offer } from "./controls.js";
 import { element, extent, fill, link, options } from "./dom.js";
 import { count, dates, roundUsd, usd } from "./format.js";
-import { DAY, HOUR, add, describe, during, floor, parse } from "./periods.js";
+import { describe, during } from "./periods.js";
 import { hasSavings } from "./totals.js";
 
-const MAX_BARS = 120;
 const MAX_SERIES = 6;
 const MAX_LABELS = 7;
 const STACKS = { ...DIMENSIONS, savings: "Spend and savings" };
 const clock = { hour: "numeric", minute: "2-digit" }, day = { month: "short", day: "numeric" };
-const UNITS = [
-  { unit: "minute", size: HOUR / 60, upTo: 6 * HOUR, label: clock },
-  { unit: "hour", size: HOUR, upTo: 1.1 * DAY, label: clock },
-  { unit: "hour", size: HOUR, upTo: 4.1 * DAY, label: { weekday: "short", ...clock } },
-  { unit: "day", size: DAY, upTo: 119 * DAY, label: day },
-  { unit: "week", size: 7 * DAY, upTo: 365 * DAY, label: day },
-  { unit: "month", size: 30 * DAY, upTo: Infinity, label: { month: "short", year: "numeric" } },
-];
+const LABELS = { minute: clock, hour: clock, day, week: day, month: { month: "short", year: "numeric" } };
+const HOURS_OF_A_DAY = 26; // beyond them, an hour's label needs its weekday
 
 const [scale, plot, times, legend] = ["scale", "bars", "times", "legend"].map((id) => element("div", { id }));
 const readout = element("p", { id: "readout", className: "quiet" });
@@ -35,13 +28,15 @@ async function draw(reports) {
   const by = isTag(one("stack")) ? one("stack") : among("stack", STACKS);
   offer([by], stack);
   stack.value = by;
-  const range = await reports.range();
-  const { unit, size, label } = UNITS.find(({ upTo }) => range.end - range.start <= upTo);
+  const { unit, bars: spans } = reports.frame;
+  const label = unit === "hour" && spans.length > HOURS_OF_A_DAY ? { weekday: "short", ...clock } : LABELS[unit];
   const report = await reports.ask("spend", { group_by: unit, then_by: by === "savings" ? "" : by, limit: MAX_SERIES });
-  bars = emptyBars(range, unit, Math.ceil((range.end - range.start) / size / MAX_BARS));
+  bars = spans.map((span) => ({ ...span, spend: 0, requests: 0, amounts: new Map() }));
+  const barOf = new Map(bars.flatMap((bar) => bar.keys.map((key) => [key, bar])));
   const found = new Map();
   for (const group of report.groups) {
-    const bar = bars.findLast(({ start }) => start <= parse(group.key)) ?? bars[0];
+    const bar = barOf.get(group.key);
+    if (!bar) continue; // all time has just gained a day, which the next refresh draws
     bar.spend += group.spend_usdc;
     bar.requests += group.requests;
     for (const { amount, ...part } of partsOf(group, by, report)) {
@@ -54,16 +49,8 @@ async function draw(reports) {
   if (by !== "savings") series = [...series.filter((s) => s.filter).sort((a, b) => b.total - a.total), ...series.filter((s) => !s.filter)];
   series.forEach((part, place) => (part.colour = part.id === "rest" ? "rest" : `series-${place}`));
   paint(dates(label).format);
-  const row = (bar) => [new Date(bar.start).toISOString(), ...series.map((part) => bar.amounts.get(part.id) ?? 0)];
-  return { csv: [["from", ...series.map((part) => part.name ?? "(none)")], ...bars.map(row)] };
-}
-
-function emptyBars({ start, end }, unit, step) {
-  const made = [];
-  for (let edge = floor(start, unit); edge < end; edge = add(edge, step, unit)) {
-    made.push({ start: Math.max(start, edge), end: Math.min(end, add(edge, step, unit)), spend: 0, requests: 0, amounts: new Map() });
-  }
-  return made;
+  const row = (bar) => [bar.from, bar.to, ...series.map((part) => bar.amounts.get(part.id) ?? 0)];
+  return { csv: [["from", "to", ...series.map((part) => part.name ?? "(none)")], ...bars.map(row)] };
 }
 
 function partsOf(group, by, report) {
@@ -83,7 +70,7 @@ function paint(label) {
   plot.replaceChildren(...bars.map((bar) => element("div", {}, ...amounts(bar).map(piece))));
   fill(scale, [top, top / 2, 0].map((amount) => element("span", {}, roundUsd(amount))));
   const every = Math.ceil(bars.length / MAX_LABELS), half = Math.floor(every / 2);
-  const mark = (bar, place) => element("span", { style: { left: extent((place + 0.5) / bars.length) } }, label(bar.start));
+  const mark = (bar, place) => element("span", { style: { left: extent((place + 0.5) / bars.length) } }, label(bar.start_ms));
   fill(times, bars.map(mark).filter((_, place) => place % every === half && place + half <= bars.length));
   choose(chosen);
 }
@@ -104,7 +91,7 @@ function choose(place) {
   if (chosen === null) anchor = null;
   const shown = chosen === null ? bars : selection();
   const sum = (read) => shown.reduce((total, bar) => total + read(bar), 0);
-  const span = describe({ start: shown[0].start, end: shown.at(-1).end });
+  const span = describe(shown[0], shown.at(-1));
   const text = `${span}: ${usd(sum((bar) => bar.spend))} spent. Requests: ${count(sum((bar) => bar.requests))}`;
   bars.forEach((bar, n) => plot.children[n].classList.toggle("chosen", chosen !== null && shown.includes(bar)));
   readout.textContent = chosen !== null ? text : series.length ? "Click a bar, or drag across several, to look closer." : "No requests in this period.";
@@ -117,9 +104,10 @@ function choose(place) {
 }
 
 function zoom() {
+  if (chart.node.ariaBusy) return; // its bars are still those of another view
   const shown = selection();
   choose(null);
-  go(href(during(shown[0].start, shown.at(-1).end)));
+  go(href(during({ from: shown[0].from, to: shown.at(-1).to })));
 }
 
 function barAt({ clientX }) {
@@ -150,4 +138,3 @@ slider.addEventListener("keydown", (event) => {
 
 export const chart = card("over-time", "Spend over time", draw, { tools: [element("label", { htmlFor: "stack" }, "Stack by"), stack] });
 chart.body.append(slider, legend, readout);
-chart.node.hidden = false;

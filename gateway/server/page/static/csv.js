@@ -3,10 +3,12 @@
 import { element } from "./dom.js";
 
 const FORMULA = /^(\s*[-=+@]|[\t\r\n])/;
+const decimal = new Intl.NumberFormat("en-US", { useGrouping: false, maximumFractionDigits: 9 }).format; // never 2e-7
 
 /** Text that a spreadsheet would run as a formula gets an apostrophe, as it does in the gateway's exports. */
 function cell(value) {
   if (value && typeof value === "object") return cell(JSON.stringify(value));
+  if (typeof value === "number") return decimal(value);
   if (typeof value !== "string") return value ?? "";
   return `"${value.replace(FORMULA, "'$1").replaceAll('"', '""')}"`;
 }

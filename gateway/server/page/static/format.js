@@ -14,8 +14,16 @@ export const exactUsd = format({ ...dollars, maximumFractionDigits: 9 });
 export const signedUsd = (amount) => `${amount < 0 ? "−" : "+"}${usd(Math.abs(amount))}`;
 export const sentence = (field) => field[0].toUpperCase() + field.slice(1).replaceAll("_", " ");
 
-export const dates = (options) => new Intl.DateTimeFormat(undefined, options);
-export const moment = dates({ month: "short", day: "numeric", hour: "numeric", minute: "2-digit", second: "2-digit" }).format;
+const formats = new Map();
+
+/** Every time on the page is written in the zone that the address names. */
+export function dates(options) {
+  const zoned = { ...options, timeZone: new URLSearchParams(location.search).get("tz") }, id = JSON.stringify(zoned);
+  if (!formats.has(id)) formats.set(id, new Intl.DateTimeFormat(undefined, zoned));
+  return formats.get(id);
+}
+
+export const moment = (time) => dates({ month: "short", day: "numeric", hour: "numeric", minute: "2-digit", second: "2-digit" }).format(time);
 
 /** @type {[Intl.RelativeTimeFormatUnit, number][]} */
 const UNITS = [["day", 86_400_000], ["hour", 3_600_000], ["minute", 60_000]];

@@ -1,12 +1,16 @@
 // Budgets, cache hit rates and layer timings, each against its limit. Of the filters, only the tenant applies.
 
+import { href } from "./address.js";
 import { card } from "./card.js";
-import { element, extent, named } from "./dom.js";
+import { element, extent, link, named, quiet } from "./dom.js";
 import { count, millis, percent, usd } from "./format.js";
+import { NO_RANGE } from "./periods.js";
 import { boundsOf } from "./reports.js";
 
 const MAX_BUDGETS = 8;
 const NEARLY_SPENT = 0.8;
+const MANY_FAILURES = 0.05;
+const note = "last five minutes";
 
 export const budgets = card("budgets", "Budgets", async (reports) => {
   const { budgets: states, suspensions } = await reports.ofTenant("budgets");
@@ -17,25 +21,29 @@ export const budgets = card("budgets", "Budgets", async (reports) => {
   return items.length ? { note: "each in its own period", body: [list(items)] } : null;
 });
 
+/** Always the last five minutes, since an older figure would look like health. */
+const recent = (reports) => reports.ofTenant("analytics/performance");
+
+export const answered = card("answered", "Calls", async (reports) => {
+  const { total_requests: requests, total_errors: errors } = await recent(reports), failed = errors / (errors + requests);
+  if (!errors && !requests) return { note, body: [quiet("No calls in the last five minutes.")] };
+  const tone = failed >= MANY_FAILURES ? "bad" : failed >= MANY_FAILURES / 5 ? "warn" : "good";
+  const more = errors ? [quiet(link(href({ ...NO_RANGE, view: "failures", period: "hour" }), "See what failed"))] : [];
+  return { note, body: [list([gauge("Answered", percent(1 - failed), `of ${count(errors + requests)}`, tone, 1 - failed, 1 - MANY_FAILURES)]), ...more] };
+});
+
 export const hitRates = card("hit-rates", "Cache hit rates", async (reports) => {
-  const { report, note } = await health(reports);
-  const inRange = boundsOf({ start: report.period_start * 1000, end: report.period_end * 1000 });
+  const report = await recent(reports);
+  const inRange = boundsOf({ start_ms: report.period_start * 1000, end_ms: report.period_end * 1000 });
   if (!(await reports.ofTenant("analytics/spend", { ...inRange, limit: 1, forecast: "false" })).golem_requests) return null;
   const rates = [hitRate("Semantic and hash", report.cache_hits), hitRate("Prompt prefix", report.prefix_cache_hits)];
   return { note, body: [list(rates)] };
 });
 
 export const layers = card("layers", "P95 against target", async (reports) => {
-  const { report, note } = await health(reports);
-  const timed = report.overhead.filter((part) => part.requests);
+  const timed = (await recent(reports)).overhead.filter((part) => part.requests);
   return timed.length ? { note, body: [list(timed.map(overhead))] } : null;
 });
-
-async function health(reports) {
-  const recent = await reports.ofTenant("analytics/performance");
-  if (recent.total_requests) return { report: recent, note: "last five minutes" };
-  return { report: await reports.ofTenant("analytics/performance", reports.bounds), note: "whole period" };
-}
 
 function hitRate(name, { rate, threshold }) {
   if (rate === null) return gauge(name, "–", "no data", "quiet", 0, threshold);

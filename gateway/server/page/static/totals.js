@@ -11,7 +11,7 @@ export const hasSavings = (report) => report.golem_requests > 0 || report.cost_s
 
 async function load(reports) {
   const report = await reports.totals();
-  const before = reports.before && (await reports.totals(reports.before));
+  const before = reports.frame.before && (await reports.totals(reports.frame.before));
   const tile = (name, read, show, note, tone = "", earlier = before) =>
     element(
       "div",
