@@ -12,6 +12,7 @@ from gateway.metrics.exemplars import is_sampled
 from gateway.metrics.model import OTHER, UNKNOWN, Metric
 from gateway.metrics.store import Index, MetricStore
 
+_MOST_OFFERED = 500  # of a batch's traced calls, which bounds the cost under heavy traffic
 _TOKEN_FIELDS = ("input_tokens", "output_tokens")
 _CALL_LABELS = ("tenant_id", "purpose", "provider", "model", "error_type")
 
@@ -54,6 +55,7 @@ def positions(batch: EventBatch, name: str, known: tuple[str, ...]) -> Numbers:
 def _offer(store: MetricStore, batch: EventBatch, observed: list[_Observed], among: Mask) -> None:
     traceparents = batch.column("traceparent")
     traced = among & is_sampled(traceparents)
+    traced[np.flatnonzero(traced)[:-_MOST_OFFERED]] = False
     for metric, rows, values, slots, variants in observed:
         chosen = traced[rows]
         if chosen.any():
