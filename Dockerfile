@@ -16,6 +16,6 @@ USER 10001
 VOLUME /data
 EXPOSE 4317 4318
 HEALTHCHECK --interval=10s --start-period=30s \
-    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:4318/readyz')"]
+    CMD ["python", "-c", "import os, urllib.request as r; r.urlopen('http://%s/readyz' % (os.getenv('BARDO_PROBES') or '127.0.0.1:4318'))"]
 ENTRYPOINT ["bardo-gateway"]
 CMD ["serve"]

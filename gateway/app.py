@@ -7,7 +7,7 @@ import os
 import socket
 import time
 import uuid
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -43,10 +43,12 @@ from gateway.exporters.otlp.traces import TraceExporter
 from gateway.exporters.prometheus import PrometheusExporter
 from gateway.fabric import EventFabric
 from gateway.ledger import Ledger, retention
+from gateway.ledger.shared import SharedLedger
 from gateway.metrics import catalogue as m
 from gateway.metrics.analytics import MAX_ACTIVE, AnalyticsMetrics
 from gateway.metrics.collector import MetricsCollector
 from gateway.metrics.health import PipelineMonitor
+from gateway.metrics.process import watch_process
 from gateway.metrics.store import MetricStore
 from gateway.pipeline.addresses import AddressBook
 from gateway.pipeline.commit import Committer, Observer, Observers
@@ -59,6 +61,7 @@ from gateway.pipeline.matching.span_tree import SpanTree
 from gateway.pipeline.prepare import EventPreparer
 from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.pipeline.queue import Pipeline
+from gateway.pipeline.replicas import Replicas
 from gateway.pipeline.submission import Source
 from gateway.prices import PriceBook
 from gateway.proxy.hashing import PromptHasher
@@ -74,6 +77,7 @@ from gateway.server.api import budgets, corrections, export, health, reports, su
 from gateway.server.api.gate import Gate
 from gateway.server.api.openapi import with_openapi
 from gateway.server.browser_guard import BrowserGuard
+from gateway.server.departure import Departure
 from gateway.server.grpc_server import GrpcServer, Rpc
 from gateway.server.http_server import HttpServer
 from gateway.server.listener import Listener
@@ -106,6 +110,8 @@ class Gateway:
 
     Call it off the event loop. If it raises `GatewayError`, the old settings stay in force.
     """
+    leave: Callable[[asyncio.Event], Awaitable[None]] = lambda _: asyncio.sleep(0)
+    """Takes the steps of `[shutdown]` before a stop. Setting the event cuts their waits short."""
 
 
 class _Core(NamedTuple):
@@ -159,7 +165,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
     async with AsyncExitStack() as stack:
         supervisor = Supervisor()
         keys = _open_key_value_store(stack, supervisor, config, "keys")
-        keyring = Keyring(keys, config.limits.key_events_per_second, clock)
+        keyring = Keyring(keys, config.limits.key_events_per_second, clock, config.keys.by_role)
         if not keyring.is_open:
             log.info("callers need a key")
         core = await _start_core(stack, supervisor, config, targets, clock)
@@ -169,30 +175,50 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
             for address in config.listeners
         )
         proxy = _proxy(config, core, clock)
-        routes, rpcs = _endpoints(stack, config, core, proxy, grpc_port, clock)
+        scraped = PrometheusExporter(core.metrics)
+        departure = Departure(config.shutdown.delay_seconds, config.shutdown.scrape_seconds)
+        checks = health.routes(scraped, departure, core.problem)
+        routes, rpcs = _endpoints(stack, config, core, proxy, grpc_port, checks, clock)
 
         admission = Admission(keyring, limits.in_flight_bytes, core.monitor.count_refusal)
         browsers = BrowserGuard(
             config.allowed_hosts, config.allowed_origins, is_loopback=http_port.address.is_loopback
         )
-        http = HttpServer(http_port, routes, admission, browsers)
+        http = HttpServer(http_port, routes, admission, browsers, departure)
         stack.push_async_callback(http.stop)
-        grpc = GrpcServer(grpc_port, rpcs, admission)
+        if config.probes:  # without TLS, since a kubelet has no certificate to show
+            port = http_port._replace(address=Address.parse(config.probes), tls=None)
+            public = [route for route in checks if route.path in health.PROBES]
+            probes = HttpServer(port, public, admission, browsers, departure, "probes")
+            stack.push_async_callback(probes.stop)
+            await probes.start()
+        grpc = GrpcServer(grpc_port, rpcs, admission, limits.grpc_connection_seconds)
         stack.push_async_callback(grpc.stop)
         await grpc.start()
         await http.start()
         parts = core.ledger, core.metrics, core.fabric
         reload = partial(_reload, config, core, proxy)
-        readiness = asyncio.create_task(health.follow_readiness(core.problem, grpc.set_serving))
-        try:
-            yield Gateway(grpc.address, http.address, *parts, routes, rpcs, reload)
-        finally:
+        readiness = asyncio.create_task(
+            health.follow_readiness(lambda: departure.problem() or core.problem(), grpc.set_serving)
+        )
+
+        async def finish() -> None:
+            if readiness.cancelling():
+                return
+            departure.has_begun = True
             readiness.cancel()
             # Drain while the servers still run, so that every batch that was let in is answered.
             await grpc.set_serving(False)
             await proxy.close(config.proxy.shutdown_seconds)
             await core.pipeline.drain()
             core.fabric.close()
+            await grpc.stop()  # Its clients move on, while HTTP stays for a last scrape.
+
+        leave = partial(departure.leave, finish, scraped.expect_scrapes)
+        try:
+            yield Gateway(grpc.address, http.address, *parts, routes, rpcs, reload, leave)
+        finally:
+            await finish()
 
 
 def _reload(started: Config, core: _Core, proxy: Proxy, wanted: Config) -> list[str]:
@@ -254,6 +280,12 @@ async def _start_core(
         lanes, run_long_job, monitor, supervisor, limits.queue_events, limits.queue_bytes
     )
     stack.push_async_callback(pipeline.drain)
+    if isinstance(ledger, SharedLedger) and config.ledger.follow_replicas:
+        gauges = [metrics.observe_replicas, monitor.follow_replicas]
+        replicas = Replicas(ledger, merger, diagnosis, gauges, clock)
+        committer.catch_up = replicas.follow
+        keep_up = partial(replicas.keep_up, pipeline)
+        stack.enter_context(supervisor.periodic("replicas", _REFRESH_SECONDS, keep_up))
     _watch_parts(store, config, pipeline, ledger, fabric)
     store.watch(m.PRICE_LIST_DATE, lambda: calendar.timegm(committer.pricer.list_date.timetuple()))
     gatekeeper, forecasts, configure_budgets = await _start_budgets(
@@ -373,6 +405,7 @@ def _endpoints(
     core: _Core,
     proxy: Proxy,
     grpc_port: Listener,
+    checks: Sequence[Route],
     clock: Clock,
 ) -> tuple[list[Route], list[Rpc]]:
     pipeline, ledger, forwarder = core.pipeline, core.ledger, core.forwarder
@@ -407,7 +440,7 @@ def _endpoints(
         *reports.routes(
             ledger, runner, core.pseudonyms, core.monitor.rejections, price_book, clock
         ),
-        *health.routes(PrometheusExporter(core.metrics), pipeline, core.problem),
+        *checks,
         *page.routes(),
     ]
     rpcs = [
@@ -480,6 +513,7 @@ def _start_exporters(
 def _watch_parts(
     store: MetricStore, config: Config, pipeline: Pipeline, ledger: Ledger, fabric: EventFabric
 ) -> None:
+    watch_process(store)
     store.watch(m.BUILD_INFO, lambda: {(__version__,): 1})
     store.watch(m.QUEUE_DEPTH, lambda: pipeline.queued_events)
     store.watch(m.QUEUE_CAPACITY, lambda: config.limits.queue_events)

@@ -8,6 +8,8 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     precedence UInt64 DEFAULT bitNot(toUInt64(toUnixTimestamp64Micro(now64(6)))) CODEC(T64, ZSTD),
     timestamp Int64 CODEC(T64, ZSTD),
     state LowCardinality(String) DEFAULT '',
+    written_by Int64 DEFAULT 0 CODEC(ZSTD),
+    written_at Int64 DEFAULT 0 CODEC(T64, ZSTD),
     type LowCardinality(Nullable(String)) CODEC(ZSTD),
     event_id Nullable(String) CODEC(ZSTD),
     source LowCardinality(Nullable(String)) CODEC(ZSTD),
@@ -131,7 +133,8 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
     correction_tags LowCardinality(Nullable(String)) CODEC(ZSTD),
     INDEX arrivals received_at TYPE minmax GRANULARITY 64,
-    INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
+    INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64,
+    INDEX writes written_at TYPE minmax GRANULARITY 64
 )
 ENGINE = ReplicatedReplacingMergeTree('/clickhouse/tables/{shard}/{database}/{table}', '{replica}', precedence)
 PARTITION BY greatest(intDiv(timestamp, 86400000), 18262)

@@ -7,6 +7,8 @@ CREATE TABLE IF NOT EXISTS events (
     precedence UInt64 DEFAULT bitNot(toUInt64(toUnixTimestamp64Micro(now64(6)))) CODEC(T64, ZSTD),
     timestamp Int64 CODEC(T64, ZSTD),
     state LowCardinality(String) DEFAULT '',
+    written_by Int64 DEFAULT 0 CODEC(ZSTD),
+    written_at Int64 DEFAULT 0 CODEC(T64, ZSTD),
     type LowCardinality(Nullable(String)) CODEC(ZSTD),
     event_id Nullable(String) CODEC(ZSTD),
     source LowCardinality(Nullable(String)) CODEC(ZSTD),
@@ -130,7 +132,8 @@ CREATE TABLE IF NOT EXISTS events (
     spend_change_nanos Nullable(Int64) CODEC(ZSTD),
     correction_tags LowCardinality(Nullable(String)) CODEC(ZSTD),
     PROJECTION budget_spend (SELECT tenant_id, identity, precedence, timestamp, state, golem_id, feature_id, user_id, session_id, cost_nanos, spread_nanos, cost_source, model, tags ORDER BY tenant_id, timestamp),
-    INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64
+    INDEX diagnoses diagnosed_at TYPE minmax GRANULARITY 64,
+    INDEX writes written_at TYPE minmax GRANULARITY 64
 )
 ENGINE = ReplacingMergeTree(precedence)
 ORDER BY (tenant_id, identity)

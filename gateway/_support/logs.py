@@ -2,8 +2,10 @@
 
 import json
 import logging
+import re
 import threading
 import time
+from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -13,6 +15,9 @@ LogFormat = Literal["text", "json"]
 
 _REPEAT_SECONDS = 30
 _MAX_TRACKED = 1_000
+_SHORTEST_SECRET = 6  # a shorter one would blot out parts of ordinary words
+HIDDEN = "**********"
+URL_PASSWORD = re.compile(r"(://[^/\s:@]{0,256}:)([^/\s]{1,4096})(?=@)")
 
 
 def fields(**values: object) -> dict[str, Any]:
@@ -21,6 +26,14 @@ def fields(**values: object) -> dict[str, Any]:
     Users' text belongs here, where it is quoted, and never in the message.
     """
     return {"fields": values}
+
+
+def without_secrets(text: str, secrets: Collection[str] = ()) -> str:
+    """Return the text without these secrets, and without the password of any URL."""
+    for secret in sorted(secrets, key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET:
+            text = text.replace(secret, HIDDEN)
+    return URL_PASSWORD.sub(rf"\1{HIDDEN}", text)
 
 
 class RepeatLimiter(logging.Filter):
@@ -56,8 +69,9 @@ class RepeatLimiter(logging.Filter):
 class StructuredFormatter(logging.Formatter):
     """A log formatter that writes each record as one line of logfmt or JSON."""
 
-    def __init__(self, style: LogFormat) -> None:
+    def __init__(self, style: LogFormat, secrets: Collection[str] = ()) -> None:
         super().__init__()
+        self._secrets = secrets
         self._as_json = style == "json"
 
     def format(self, record: logging.LogRecord) -> str:
@@ -71,6 +85,9 @@ class StructuredFormatter(logging.Formatter):
         }
         if record.exc_info:
             entry["traceback"] = self.formatException(record.exc_info)
+        for name, value in entry.items():
+            if name != "logger" and isinstance(value, str | Exception):
+                entry[name] = without_secrets(str(value), self._secrets)
         if self._as_json:
             return json.dumps(entry, default=str)
         return " ".join(f"{name}={_logfmt(str(value))}" for name, value in entry.items())
@@ -81,10 +98,10 @@ def _logfmt(text: str) -> str:
     return text if bare else json.dumps(text)
 
 
-def configure_logging(level: str, style: LogFormat) -> None:
+def configure_logging(level: str, style: LogFormat, secrets: Collection[str] = ()) -> None:
     """Send structured logs to standard error, replacing the root logger's handlers."""
     handler = logging.StreamHandler()
-    handler.setFormatter(StructuredFormatter(style))
+    handler.setFormatter(StructuredFormatter(style, secrets))
     handler.addFilter(RepeatLimiter())
     # Libraries stay at warning or above: their debug output can hold request bodies and keys.
     floor = max(logging.WARNING, logging.getLevelNamesMapping()[level.upper()])

@@ -1,11 +1,12 @@
 """Authentication of each request against the keys as they stand at that moment."""
 
+from collections.abc import Mapping
 from functools import partial
 
 from gateway._support.clock import Clock
 from gateway._support.key_value import KeyValueStore
 from gateway.access.caller import ROLES_WITH, Caller, Permission
-from gateway.access.keys import KEY_PATTERN, StoredKey, decode_keys
+from gateway.access.keys import KEY_PATTERN, StoredKey, decode_keys, given_keys
 from gateway.access.rate_limit import TokenBucket
 from gateway.errors import ForbiddenError, UnauthenticatedError
 
@@ -15,7 +16,15 @@ _BURST_SECONDS = 2
 class Keyring:
     """The gateway's current keys, with a rate limit for each. It is not thread-safe."""
 
-    def __init__(self, records: KeyValueStore, events_per_second: float, clock: Clock) -> None:
+    def __init__(
+        self,
+        records: KeyValueStore,
+        events_per_second: float,
+        clock: Clock,
+        given: Mapping[str, str] | None = None,
+    ) -> None:
+        """Admit the stored keys, and those that are `given` by role."""
+        self._given = given_keys(given or {})
         self._records = records
         self._default_rate = events_per_second
         self._clock = clock
@@ -61,9 +70,9 @@ class Keyring:
     def _current_keys(self) -> dict[str, StoredKey]:
         records = self._records.read()
         if records is not self._decoded_from:
-            self._keys = decode_keys(records)
+            self._keys = self._given | decode_keys(records)
             self._decoded_from = records
-            if records:
+            if self._keys:
                 self._is_open = False
         return self._keys
 

@@ -98,6 +98,24 @@ def create_key(
     return secret
 
 
+def given_keys(by_role: Mapping[str, str]) -> dict[str, StoredKey]:
+    """Return, by id, the records of keys that the settings give. They are never stored."""
+    salt = secrets.token_hex(32)
+    return decode_keys(
+        {
+            secret.split("_")[1]: {
+                "role": role,
+                "tenant": None,
+                "all_tenants": role == "ingest",
+                "created": "",
+                "salt": salt,
+                "hmac_sha256": _digest(salt, secret),
+            }
+            for role, secret in by_role.items()
+        }
+    )
+
+
 def revoke_key(records: KeyValueStore, id_or_key: str, now: float) -> str:
     """Revoke a key, given its id or its secret, and return its id."""
     found = KEY_PATTERN.fullmatch(id_or_key)

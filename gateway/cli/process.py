@@ -3,16 +3,18 @@
 import asyncio
 import gc
 import logging
+import os
 import signal
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
 
 import uvloop
 
-from gateway._support.logs import LogFormat, configure_logging, fields
+from gateway._support.logs import LogFormat, fields
 from gateway.app import Gateway, run_gateway
 from gateway.cli.allocator import tune_allocators
 from gateway.config import Config
+from gateway.config.environment import start_logging, warn_of_ignored_variables
 from gateway.errors import GatewayError
 from gateway.version import __version__
 
@@ -32,15 +34,23 @@ def run_until_stopped(
     `load` gives the settings, at the start and on each SIGHUP.
     """
     config = load()
-    configure_logging(config.log_level, config.log_format)
+    start_logging(config, os.environ, config.log_format)
+    warn_of_ignored_variables(config, os.environ)
     tune_allocators()
     uvloop.run(_run(config, load, companion))
 
 
 async def _run(config: Config, load: Callable[[], Config], companion: Companion) -> None:
     stop, hangup, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
+    hurry = asyncio.Event()
+
+    def on_stop(is_urgent: bool) -> None:
+        if is_urgent or stop.is_set():
+            hurry.set()
+        stop.set()
+
     for stop_signal in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(stop_signal, stop.set)
+        loop.add_signal_handler(stop_signal, on_stop, stop_signal == signal.SIGINT)
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
 
     async def reload_on_hangup(gateway: Gateway) -> None:
@@ -65,6 +75,7 @@ async def _run(config: Config, load: Callable[[], Config], companion: Companion)
             await stop.wait()
         reloading.cancel()
         log.info("stopping")
+        await gateway.leave(hurry)
     log.info("stopped")
 
 
@@ -79,7 +90,7 @@ def _reload(gateway: Gateway, load: Callable[[], Config], log_format: LogFormat)
             exc_info=not isinstance(error, GatewayError),
         )
         return
-    configure_logging(config.log_level, log_format)
+    start_logging(config, os.environ, log_format)
     log.info("reloaded the configuration")
     if need_restart:
         log.warning("some changes need a restart", extra=fields(keys=", ".join(need_restart)))

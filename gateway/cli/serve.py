@@ -128,11 +128,17 @@ def check_config(
     Example:
       bardo-gateway check-config --config gateway.toml
     """
-    from gateway.config import load_config, preflight
+    from gateway._support.logs import without_secrets
+    from gateway.config import environment, load_config, preflight
 
     settings = load_config(file or config)
+    environment.start_logging(settings, os.environ, settings.log_format)
+    environment.warn_of_ignored_variables(settings, os.environ)
     preflight.check_config(settings, os.environ)
     shown = settings.model_dump(mode="json")
     shown["prices"] = settings.model_dump(mode="json", exclude_none=True)["prices"]
+    if endpoint := settings.otlp_endpoint:
+        has_scheme = "://" in endpoint
+        shown["otlp_endpoint"] = without_secrets(endpoint if has_scheme else f"http://{endpoint}")
     shown["price_list_date"] = preflight.pricer_of(settings).list_date.isoformat()
     print(json.dumps(shown, indent=2, ensure_ascii=False))

@@ -1,5 +1,6 @@
 """Settings: flags override BARDO_* variables, which override the TOML file."""
 
+import os
 import tomllib
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -17,6 +18,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     SecretStr,
     TypeAdapter,
     ValidationError,
@@ -27,7 +29,9 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from gateway._support.address import DEFAULT_GRPC, DEFAULT_HTTP, Address
 from gateway._support.logs import LogFormat
+from gateway.access.keys import KEY_PATTERN
 from gateway.budgets.rules import Budget, Mode, PerId, Selector
+from gateway.config.references import References
 from gateway.errors import BadRequestError, StartupError
 from gateway.events.money import to_nanos
 from gateway.events.tags import MAX_TAGS, PREFIX, checked, flaw
@@ -106,6 +110,12 @@ def _webhook_url(url: SecretStr) -> SecretStr:
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and is_plain:
             return url
     raise ValueError("write it as https://HOST[:PORT]/PATH, percent-encoded and without a user")
+
+
+def _key(key: SecretStr) -> SecretStr:
+    if not KEY_PATTERN.fullmatch(key.get_secret_value()):
+        raise ValueError("write it as bardo_ and 12 hex digits, then _ and 64 random hex digits")
+    return key
 
 
 def _tag_name(name: str) -> str:
@@ -214,10 +224,37 @@ class Limits(_Section):
     queue_bytes: Annotated[int, Field(gt=0)] = 64 * 2**20
     in_flight_bytes: Annotated[int, Field(gt=0)] = 128 * 2**20
     connections: Annotated[int, Field(gt=0, lt=2**31)] = 4096
+    grpc_connection_seconds: Annotated[float, Field(ge=1, le=1_000_000)] = 300
     slow_seconds: Annotated[float, Field(gt=0, le=86_400)] = 30
     key_events_per_second: Annotated[float, Field(gt=0)] = 1_000_000
     matching_reports: Annotated[int, Field(gt=0)] = 50_000
     cache_threads: Annotated[int, Field(ge=0, le=10**8)] = 100_000
+
+
+class Shutdown(_Section):
+    """The waits on SIGTERM, under `[shutdown]`: for balancers first, and then for Prometheus."""
+
+    delay_seconds: Annotated[float, Field(ge=0, le=3600)] = 0
+    scrape_seconds: Annotated[float, Field(ge=0, le=3600)] = 0
+
+
+class GivenKeys(_Section):
+    """Keys that the settings give, by role, under `[keys]`. Each is for all tenants."""
+
+    admin: Annotated[SecretStr, AfterValidator(_key)] | None = None
+    metrics: Annotated[SecretStr, AfterValidator(_key)] | None = None
+    ingest: Annotated[SecretStr, AfterValidator(_key)] | None = None
+
+    @property
+    def by_role(self) -> dict[str, str]:
+        """The keys that are set."""
+        return {role: key.get_secret_value() for role, key in self if key}
+
+    @model_validator(mode="after")
+    def _check_ids(self) -> Self:
+        if len({key.split("_")[1] for key in self.by_role.values()}) < len(self.by_role):
+            raise ValueError("two keys begin with the same 12 digits, which are a key's id")
+        return self
 
 
 class LedgerConfig(_Section):
@@ -225,6 +262,7 @@ class LedgerConfig(_Section):
 
     url: Annotated[SecretStr, AfterValidator(_clickhouse_url)] | None = None
     dedup: Literal["id", "id_and_time"] = "id"
+    follow_replicas: bool = True
 
     @model_validator(mode="after")
     def _check_dedup(self) -> Self:
@@ -352,6 +390,8 @@ class Config(_Section):
     ledger: LedgerConfig = LedgerConfig()
     grpc: _HostPort = DEFAULT_GRPC
     http: _HostPort = DEFAULT_HTTP
+    probes: _HostPort | None = None
+    keys: GivenKeys = GivenKeys()
     allow_anonymous: bool = False
     allowed_hosts: tuple[str, ...] = ()
     allowed_origins: tuple[Annotated[str, AfterValidator(_origin)], ...] = ()
@@ -374,6 +414,8 @@ class Config(_Section):
     notify: Notify = Notify()
     proxy: ProxyConfig = ProxyConfig()
     limits: Limits = Limits()
+    shutdown: Shutdown = Shutdown()
+    _referenced_variables: frozenset[str] = PrivateAttr(frozenset())
 
     @model_validator(mode="after")
     def _check_budgets(self) -> Self:
@@ -384,6 +426,11 @@ class Config(_Section):
         if self.retention_days and self.retention_days <= longest:
             raise ValueError(f"retention_days must be over {longest}, for the longest budget")
         return self
+
+    @property
+    def referenced_variables(self) -> frozenset[str]:
+        """The variables that `${env:NAME}` has named."""
+        return self._referenced_variables
 
     @property
     def listeners(self) -> tuple[Address, Address]:
@@ -402,16 +449,28 @@ def load_config(
 ) -> Config:
     """Merge the defaults, the file, BARDO_* variables and the flags into a configuration.
 
-    Each overrides those before it, and a flag that is None counts as not given. Raise StartupError
-    if the result is invalid.
+    Each overrides those before it, and a flag that is None counts as not given. References are
+    expanded in all but the flags. Raise StartupError if the result is invalid.
     """
     try:
         variables = EnvSettingsSource(_FromEnvironment)()
     except SettingsError as error:
         raise StartupError(f"a BARDO_* variable cannot be read: {error}") from None
     given = {name: value for name, value in flags.items() if value is not None}
-    values = reduce(_overlay, [_read_toml(file) if file else {}, variables, given], defaults or {})
-    return validate_config(values)
+    values = reduce(_overlay, [_read_toml(file) if file else {}, variables], defaults or {})
+    references = References(os.environ, file.parent if file else Path())
+    for name, value in values.items():
+        if isinstance(given.get(name, {}), dict):  # or else a flag replaces it whole
+            given = _overlay({name: references.expanded(value, name)}, given)
+    try:
+        config = validate_config(given)
+    except StartupError as error:
+        message = str(error)
+        for text, reference in references.by_value.items():  # any of them may be a secret
+            message = message.replace(repr(text), reference)
+        raise StartupError(message) from None
+    config._referenced_variables = frozenset(references.variables)
+    return config
 
 
 def validate_config(values: Mapping[str, Any]) -> Config:

@@ -3,7 +3,7 @@
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from itertools import accumulate
 
 from prometheus_client import Metric as Family
@@ -33,17 +33,27 @@ class PrometheusExporter:
         self._collector = collector
         self._lock = threading.Lock()
         self._seen_up_to: OrderedDict[Hashable, int] = OrderedDict()
+        self._awaited: set[Hashable] = set()
 
     def render(self, accept: str = "", scraper: Hashable | None = None) -> tuple[bytes, str]:
         """Return the body of a scrape and its content type.
 
         Without a `scraper`, new series show their true values at once.
         """
+        awaited = self._awaited  # as it was before this reading
         snapshot = self._collector.snapshot()
         if scraper is not None:
-            snapshot = self._with_new_series_at_zero(snapshot, scraper)
+            whole, snapshot = snapshot, self._with_new_series_at_zero(snapshot, scraper)
+            if scraper in awaited and snapshot == whole:
+                awaited.discard(scraper)
         encode, content_type = choose_encoder(accept)
         return encode(_SnapshotCollector(snapshot)), content_type
+
+    def expect_scrapes(self) -> Callable[[], bool]:
+        """Return a function that says whether each known scraper has since had every true value."""
+        with self._lock:
+            awaited = self._awaited = set(self._seen_up_to)
+        return lambda: not awaited
 
     def _with_new_series_at_zero(self, snapshot: Snapshot, scraper: Hashable) -> Snapshot:
         with self._lock:

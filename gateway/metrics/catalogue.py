@@ -423,6 +423,11 @@ SEQUENCE_GAPS = Metric(
     "gauge",
     "Sequence numbers that golems have skipped. It falls when late events arrive.",
 )
+UNCHECKED_GOLEMS = Metric(
+    "bardo_gateway_unchecked_golems",
+    "gauge",
+    "Golems that are left out of the sequence gaps, because they stream tokens to several replicas.",
+)
 CLIENT_DROPS = Metric(
     "bardo_gateway_client_dropped_events_total",
     "counter",
@@ -445,6 +450,24 @@ PRICE_LIST_DATE = Metric(
 BUILD_INFO = Metric(
     "bardo_gateway_build_info", "gauge", "Always 1.", OpenLabels({"version": UNKNOWN}, 1)
 )
+
+# The process
+
+PROCESS_CPU = Metric("process_cpu_seconds_total", "counter", "Processor time used, in seconds.")
+PROCESS_MEMORY = Metric("process_resident_memory_bytes", "gauge", "Resident memory.")
+PROCESS_VIRTUAL_MEMORY = Metric("process_virtual_memory_bytes", "gauge", "Virtual memory.")
+PROCESS_OPEN_FILES = Metric("process_open_fds", "gauge", "Open files and sockets.")
+PROCESS_MAX_FILES = Metric("process_max_fds", "gauge", "The most files that may be open.")
+PROCESS_START = Metric("process_start_time_seconds", "gauge", "When it started, as a Unix time.")
+PROCESS_METRICS = (
+    PROCESS_CPU,
+    PROCESS_MEMORY,
+    PROCESS_VIRTUAL_MEMORY,
+    PROCESS_OPEN_FILES,
+    PROCESS_MAX_FILES,
+    PROCESS_START,
+)
+"""These are read from the system, like gauges, and only on Linux."""
 
 METRICS: tuple[Metric, ...] = tuple(
     metric

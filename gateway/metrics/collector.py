@@ -56,7 +56,7 @@ class MetricsCollector:
         self._clock = clock
         self._pricer = Pricer(spread_pct)
         self.store = MetricStore(clock)
-        self._held: list[tuple[EventBatch, float]] = []
+        self._held: list[tuple[EventBatch, float, bool]] = []
         self._held_events = 0
         self._held_merges: deque[tuple[Revision, float]] = deque()
         self._recorded: list[GolemEvent] = []
@@ -65,6 +65,7 @@ class MetricsCollector:
         self._held_lock = threading.Lock()
         self._gauge_lock = threading.Lock()
         ratios, in_flight, sizes = Ratios(), InFlight(), CacheSizes()
+        self._in_flight = in_flight
         self._golems = Golems(tag_labels, self.store.birth)
         self._gauges = (ratios, in_flight, sizes, self._golems)
         readers: dict[Metric, Callable[[float], _Reading]] = {
@@ -142,11 +143,18 @@ class MetricsCollector:
         It is held, to be added with others by `add_held`: that costs about the same for one event
         as for hundreds, and need not delay an acknowledgement.
         """
+        self._hold(batch, is_own=True)
+
+    def observe_replicas(self, batch: EventBatch) -> None:
+        """Note events that other gateways have counted, since they may end calls that began here."""
+        self._hold(batch.select("tenant_id", "request_id", "golem_id", "timestamp"), is_own=False)
+
+    def _hold(self, batch: EventBatch, *, is_own: bool) -> None:
         now = self._clock()
         if self._held_events >= _MAX_HELD_EVENTS or len(self._held) >= _MAX_HELD_BATCHES:
             self.add_held()
         with self._held_lock:
-            self._held.append((batch, now))
+            self._held.append((batch, now, is_own))
             self._held_events += len(batch)
 
     def add_held(self) -> None:
@@ -159,10 +167,14 @@ class MetricsCollector:
                 held, self._held, self._held_events = self._held, [], 0
                 recorded, self._recorded = self._recorded, []
                 recorded_at = self._last_recorded_at
-            for _, run in groupby(held, lambda pair: pair[1] // _MAX_HELD_SECONDS):
-                batches, times = zip(*run, strict=True)
+            for (_, is_own), run in groupby(held, lambda h: (h[1] // _MAX_HELD_SECONDS, h[2])):
+                batches, (now, *_), _ = zip(*run, strict=True)
                 for batch in _regrouped(batches):
-                    self._add(batch, times[0])
+                    if is_own:
+                        self._add(batch, now)
+                    else:
+                        with self._gauge_lock:
+                            self._in_flight.add(batch, _fresh(batch, now), now, is_own=False)
             while self._held_merges:
                 revision, now = self._held_merges.popleft()
                 with self._gauge_lock:

@@ -26,9 +26,11 @@ class PipelineMonitor:
         self.rejections = RejectionLog(clock)
         self.client_drops = ClientDrops(store)
         self._store = store
+        self._clock = clock
         self._gaps = SequenceGaps()
         self._gaps_lock = threading.Lock()
         store.watch(m.SEQUENCE_GAPS, self._read_gaps)
+        store.watch(m.UNCHECKED_GOLEMS, self._count_unchecked)
 
     def count_events(self, source: Source, outcome: Outcome, events: int) -> None:
         """Count received events by their source and by what became of them."""
@@ -58,7 +60,16 @@ class PipelineMonitor:
     def follow_sequences(self, arrived: EventBatch) -> None:
         """Note the sequence numbers that arrived, so that skipped ones show as gaps."""
         with self._gaps_lock:
-            self._gaps.add(arrived)
+            self._gaps.add(arrived, self._clock())
+
+    def follow_replicas(self, stored: EventBatch) -> None:
+        """Note the sequence numbers that other gateways stored, so that they show as no gaps."""
+        with self._gaps_lock:
+            self._gaps.add_from_replicas(stored, self._clock())
+
+    def _count_unchecked(self) -> int:
+        with self._gaps_lock:
+            return self._gaps.count_unchecked(self._clock())
 
     def _read_gaps(self) -> int:
         with self._gaps_lock:

@@ -49,7 +49,9 @@ def reference_page() -> str:
     sections = [_INTRODUCTION]
     for title, is_internal in ("Inference", False), ("The gateway itself", True):
         metrics = [
-            metric for metric in METRICS if metric.name.startswith("bardo_gateway_") == is_internal
+            metric
+            for metric in METRICS
+            if metric.name.startswith(("bardo_gateway_", "process_")) == is_internal
         ]
         header = f"## {title}\n\n| Name | Kind | Labels | Meaning |\n|---|---|---|---|\n"
         sections.append(header + "".join(map(_row, metrics)))

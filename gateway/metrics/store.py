@@ -9,7 +9,7 @@ import numpy as np
 
 from gateway._support.clock import Clock
 from gateway.events.batch import Column, Numbers
-from gateway.metrics.catalogue import FOLDED, GOLEM_METRICS, METRICS
+from gateway.metrics.catalogue import FOLDED, GOLEM_METRICS, METRICS, PROCESS_METRICS
 from gateway.metrics.exemplars import Exemplars
 from gateway.metrics.model import Birth, Exemplar, Metric, OpenLabels, Series, Snapshot
 from gateway.metrics.slots import IDLE_SECONDS, LabelValues, Slot, SlotTable
@@ -18,6 +18,7 @@ Index = int | Numbers
 GaugeReader = Callable[[], float | Mapping[tuple[str, ...], float] | None]
 """A function that returns a gauge's value, one value for each label set, or None if absent."""
 _STORED = [metric for metric in METRICS if metric not in GOLEM_METRICS]
+_WATCHED = {metric for metric in _STORED if metric.kind == "gauge" or metric in PROCESS_METRICS}
 
 
 class MetricStore:
@@ -32,13 +33,14 @@ class MetricStore:
         self._lock = threading.Lock()
         self._serial = 0
         self._last_snapshot = clock()
+        self._start = Birth(0, clock())
         self._tables: dict[OpenLabels, SlotTable] = {}
         self._sums: dict[Metric, Numbers] = {}
         self._counts: dict[Metric, Numbers] = {}
         self._edges: dict[Metric, Numbers] = {}
         self._exemplars = Exemplars()
         self._gauges: dict[Metric, GaugeReader] = {}
-        for metric in (metric for metric in _STORED if metric.kind != "gauge"):
+        for metric in (metric for metric in _STORED if metric not in _WATCHED):
             if metric.open not in self._tables:
                 table = self._tables[metric.open] = SlotTable(metric.open)
                 table.add(tuple(metric.open.defaults.values()), None, self._birth())
@@ -127,7 +129,7 @@ class MetricStore:
             counts = {metric: values.copy() for metric, values in self._counts.items()}
         families = {}
         for metric in _STORED:
-            if metric.kind == "gauge":
+            if metric in _WATCHED:
                 series = self._gauge_series(metric)
             else:
                 exemplars = self._exemplars.read(metric, self._clock())
@@ -173,7 +175,10 @@ class MetricStore:
         if reading is None:
             return []
         values = reading if isinstance(reading, Mapping) else {(): reading}
-        return [Series(dict(zip(gauge.labels, k, strict=True)), v) for k, v in values.items()]
+        birth = self._start if gauge.kind == "counter" else None
+        return [
+            Series(dict(zip(gauge.labels, k, strict=True)), v, (), birth) for k, v in values.items()
+        ]
 
 
 def _accumulate(sums: Numbers, series: Index, amounts: float | Numbers) -> None:

@@ -55,6 +55,8 @@ class Committer:
         """Finds the rows of a batch whose sender has been stopped."""
         self._observers = observers
         self._monitor = monitor
+        self.catch_up: Callable[[], None] = lambda: None
+        """Runs before each commit, to take in what other gateways have stored."""
         observers.of_corrections.append(merger.follow)  # it holds copies of the rows
 
     def commit(self, group: Sequence[Submission], prepared: Prepared) -> list[Receipt]:
@@ -62,6 +64,7 @@ class Committer:
 
         If this raises, none of the group's events was counted.
         """
+        self.catch_up()
         accepted = prepared.kept.copy()
         accepted[prepared.kept] = self._store(prepared.batch, prepared.arrived_at)
         if "sequence" in prepared.numbering:

@@ -37,7 +37,7 @@ class Diagnosis:
         self._stamp = 0
         self._diagnoser = self._replayed(now)
         self._is_ahead = False
-        """Whether it has followed calls that the ledger may not have."""
+        """Whether the calls that it has followed may differ from the ledger's."""
 
     @property
     def remembered(self) -> int:
@@ -54,6 +54,16 @@ class Diagnosis:
             self._diagnoser, self._is_ahead = self._replayed(now), False
         yield
         self._is_ahead = False
+
+    def follow_replicas(self, calls: EventBatch, *, is_whole: bool) -> None:
+        """Remember calls that other gateways have diagnosed, or start again if some are missing."""
+        if not is_whole:
+            self._is_ahead = True
+        elif self._max_entries and len(calls):
+            stamps = calls.numbers("diagnosed_at")
+            self._stamp = int(stamps.max(initial=self._stamp))
+            self._diagnoser.rules = self.rules
+            self._diagnoser.diagnose(calls.select(*STORED_COLUMNS), np.argsort(stamps))
 
     def append(
         self, batch: EventBatch, pricer: Pricer, now: float

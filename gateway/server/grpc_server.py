@@ -50,8 +50,16 @@ class Rpc:
 class GrpcServer:
     """A gRPC server that binds its port when it is created, and admits each call by its key."""
 
-    def __init__(self, listener: Listener, rpcs: Sequence[Rpc], admission: Admission) -> None:
+    def __init__(
+        self,
+        listener: Listener,
+        rpcs: Sequence[Rpc],
+        admission: Admission,
+        connection_seconds: float,
+    ) -> None:
         options = _OPTIONS | {
+            # Clients then reconnect, and so find new replicas. Open streams are left to finish.
+            "grpc.max_connection_age_ms": round(connection_seconds * 1000),
             "grpc.max_allowed_incoming_connections": listener.max_connections,
             "grpc.server_handshake_timeout_ms": round(listener.slow_seconds * 1000),
         }

@@ -18,6 +18,7 @@ from gateway.errors import BadRequestError, GatewayError
 from gateway.server.admission import Admission, Lease
 from gateway.server.body import Allowance
 from gateway.server.browser_guard import CROSS_ORIGIN_PATHS, BrowserGuard
+from gateway.server.departure import Departure
 from gateway.server.http_connection import BoundedConnection
 from gateway.server.listener import GRACE_SECONDS, Listener, listen
 from gateway.server.routes import ErrorBody, ErrorDetail, Route, error_response, json_response
@@ -42,7 +43,10 @@ class HttpServer:
         routes: Sequence[Route],
         admission: Admission,
         browsers: BrowserGuard,
+        departure: Departure,
+        name: str = "HTTP",
     ) -> None:
+        self._departure = departure
         self._listener = listener
         self._admission = admission
         self._browsers = browsers
@@ -72,7 +76,7 @@ class HttpServer:
         config.ssl = listener.tls.for_http() if listener.tls else None
         self._server = _Uvicorn(config)
         self._serving: asyncio.Task[None] | None = None
-        self._socket = listen(listener.address, "HTTP")
+        self._socket = listen(listener.address, name)
         self.address = listener.address._replace(port=self._socket.getsockname()[1])
 
     async def start(self) -> None:
@@ -101,6 +105,8 @@ class HttpServer:
             cors = self._browsers.cors_headers(request.headers) if takes_other_origins else {}
             response = await answer(request, is_listed_origin=bool(cors))
             response.headers.update(cors)
+            if self._departure.has_begun:  # so that the sender's next request finds another replica
+                response.headers["Connection"] = "close"
             return response
 
         async def answer(request: Request, *, is_listed_origin: bool) -> Response:

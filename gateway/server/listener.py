@@ -58,9 +58,10 @@ def listen(address: Address, protocol: str) -> socket.socket:
         listener = socket.create_server(address, family=family, backlog=2048)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0].lower()
+        setting = "the setting `probes`" if protocol == "probes" else f"--{protocol.lower()}"
         raise StartupError(
             f"cannot listen for {protocol} on {address}: {cause}; "
-            f"choose another address with --{protocol.lower()}"
+            f"choose another address with {setting}"
         ) from None
     # Connections inherit this option. Without it, a body waits 40 ms for the headers' ACK.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

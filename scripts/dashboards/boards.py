@@ -259,7 +259,17 @@ GATEWAY = Board("Gateway", "The gateway's own health.", [
     [graph("Unread OTLP calls", "They look like model calls, but have no readable usage.",
            PER_SECOND, {"{{scope}}": rate(m.UNREAD_CALLS, "scope")}),
      graph("Proxy", "Failed: the upstream gave no reply. Unrecorded: missing from the ledger.", "reqps",
-           {"{{outcome}}": rate(m.PROXY_CALLS, "outcome"), "unrecorded": rate(m.PROXY_UNRECORDED)})],
+           {"{{outcome}}": rate(m.PROXY_CALLS, "outcome"), "unrecorded": rate(m.PROXY_UNRECORDED)}),
+     graph("Golems not checked for gaps", "They stream tokens to several replicas. Keep each with one.",
+           COUNT, {"{{instance}}": series(m.UNCHECKED_GOLEMS)})],
+    [graph("Processor", "Cores in use.", COUNT, {"{{instance}}": rate(m.PROCESS_CPU, "instance")}),
+     graph("Memory", "Only resident memory counts against a container's limit.", "bytes",
+           {"resident: {{instance}}": series(m.PROCESS_MEMORY),
+            "virtual: {{instance}}": series(m.PROCESS_VIRTUAL_MEMORY)}),
+     graph("Open files", "As a share of the limit. Each connection is one.", SHARE,
+           {"{{instance}}": f"{series(m.PROCESS_OPEN_FILES)} / {series(m.PROCESS_MAX_FILES)}"},
+           bad_above(1, 0.8)),
+     graph("Uptime", "A fall is a restart.", "s", {"{{instance}}": f"time() - {series(m.PROCESS_START)}"})],
 ])
 
 _CHAT = 'module="session", owner_module="session", execution_kind="user_session"'

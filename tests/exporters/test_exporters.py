@@ -33,7 +33,9 @@ def test_otlp_and_prometheus_show_the_same_value_for_every_metric(
     publish_everything(gateway)
     scraped = samples(gateway.http.get("/metrics").text)
     gateway.stop()  # which flushes
-    assert otlp_sink.as_prometheus() == scraped
+    pushed = otlp_sink.as_prometheus()
+    assert pushed.keys() == scraped.keys()
+    assert all(pushed[key] == scraped[key] for key in scraped if not key[0].startswith("process_"))
     assert {metric.name for metric in otlp_sink.metrics()} == {metric.name for metric in METRICS}
     assert all(not m.unit or m.unit[0] + m.unit[-1] == "{}" for m in otlp_sink.metrics())
 
@@ -101,3 +103,19 @@ def test_ingest_goes_on_while_the_otlp_target_hangs(start_process, cleanup):
 def test_the_event_classes_import_without_the_heavy_libraries():
     code = "import sys; from gateway import InferenceEnd; print({'pyarrow', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_deltas_add_up_to_the_totals_and_unchanged_series_are_left_out(otlp_sink, monkeypatch):
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "delta")
+    with init_telemetry(otlp_sink.grpc_url) as telemetry:
+        for cost in 5, 2:
+            telemetry.metrics.record(InferenceEnd(tenant_id="new", cost_usd=cost, latency_ms=1000))
+            telemetry.flush()
+    sent = otlp_sink.metrics()
+    costs = [m.sum for m in sent if m.name == "bardo_blockrun_cost_total"]
+    assert [(s.aggregation_temporality, len(s.data_points)) for s in costs] == [(1, 1), (1, 1)]
+    first, second = (s.data_points[0] for s in costs)
+    assert (first.as_double, second.as_double) == (5, 2)
+    assert first.start_time_unix_nano < first.time_unix_nano <= second.time_unix_nano
+    durations = [m.histogram for m in sent if m.name == "gen_ai.client.operation.duration"]
+    assert [(p.count, p.sum) for h in durations for p in h.data_points] == [(1, 1), (1, 1)]

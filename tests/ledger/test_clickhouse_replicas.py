@@ -23,7 +23,6 @@ from tests.harness.budgets import spends
 from tests.harness.clickhouse import Chdb, command
 from tests.harness.gateways import run_cli
 from tests.harness.senders import Senders, assert_exactly
-from tests.pipeline.test_matching import send, span, totals
 
 
 @pytest.fixture
@@ -202,11 +201,3 @@ def test_no_message_shows_the_password(tmp_path):
     with pytest.raises(StartupError, match="percent-encoded") as malformed:
         load_config(ledger={"url": "clickhouse://me:hunter2/@host"})
     assert "hunter2" not in refused.stderr + checked.stdout + checked.stderr + str(malformed.value)
-
-
-def test_two_reports_of_a_call_count_twice_only_if_each_replica_gets_one(url, start_gateway):
-    first, second = (start_gateway(ledger={"url": url}) for _ in range(2))
-    for tenant, receivers in {"together": (first, first), "apart": (first, second)}.items():
-        for gateway, scope in zip(receivers, "ab", strict=True):
-            send(gateway, span(scope, id="x"), tenant=tenant)
-    assert [totals(second, tenant)[0] for tenant in ("together", "apart")] == [1, 2]

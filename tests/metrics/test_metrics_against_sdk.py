@@ -11,7 +11,11 @@ from gateway.metrics.catalogue import METRICS
 from tests.harness import NOW, FakeClock
 from tests.harness.strategies import valid_events
 
-COMPARED = [m for m in METRICS if m.kind != "gauge" and not m.name.startswith("bardo_gateway_")]
+COMPARED = [
+    m
+    for m in METRICS
+    if m.kind != "gauge" and not m.name.startswith(("bardo_gateway_", "process_"))
+]
 MEDIA = ("audio", "image", "video")
 SPREAD_PCT = 15
 

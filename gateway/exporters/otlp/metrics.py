@@ -14,10 +14,11 @@ from opentelemetry.sdk.util.instrumentation import InstrumentationScope
 from gateway.exporters.otlp.target import OtlpTarget
 from gateway.metrics.catalogue import EXPORT_FAILURES
 from gateway.metrics.collector import MetricsCollector
-from gateway.metrics.model import Metric, Series
+from gateway.metrics.model import Metric, Series, Snapshot
 from gateway.version import __version__
 
 _CUMULATIVE = sdk.AggregationTemporality.CUMULATIVE
+_DELTA = sdk.AggregationTemporality.DELTA
 _POINTS_PER_REQUEST = 4000  # This stays well inside a Collector's default limit of 4 MiB.
 _MILLISECOND = 1_000_000
 
@@ -25,39 +26,59 @@ _MILLISECOND = 1_000_000
 class CollectorProducer(sdk.MetricProducer):
     """The source from which the OpenTelemetry SDK reads the collector's metrics.
 
-    It puts a zero point ahead of a new series, since `increase()` ignores a first sample.
+    It puts a zero point ahead of a new series, since `increase()` ignores a first sample. With
+    `as_deltas`, it gives instead what each series has gained since the last export that arrived.
     """
 
-    def __init__(self, collector: MetricsCollector) -> None:
+    def __init__(self, collector: MetricsCollector, *, as_deltas: bool = False) -> None:
         self._collector = collector
-        self._produced_up_to = 0
-        self._delivered_up_to = 0
+        self._as_deltas = as_deltas
+        self._produced = self._delivered = Snapshot(0, 0, {})
 
     def produce(self, timeout_millis: float = 10_000) -> list[sdk.ScopeMetrics]:  # noqa: ARG002
         """Return a snapshot of every metric, as the SDK's data points."""
-        snapshot = self._collector.snapshot()
-        self._produced_up_to = snapshot.serial
+        snapshot = self._produced = self._collector.snapshot()
         now = _nanos(snapshot.time)
         metrics = [
-            sdk.Metric(metric.name, metric.help, metric.unit, self._data(metric, family, now))
+            sdk.Metric(metric.name, metric.help, metric.unit, data)
             for metric, family in snapshot.families.items()
+            if (data := self._data(metric, family, now)).data_points
         ]
         return [sdk.ScopeMetrics(InstrumentationScope("bardo-gateway", __version__), metrics, "")]
 
     def confirm_delivery(self) -> None:
-        """Record that the last snapshot arrived, so that its zero points are not sent again."""
-        self._delivered_up_to = self._produced_up_to
+        """Record that the last snapshot arrived, so that its zeros or gains are not sent again."""
+        self._delivered = self._produced
 
     def _data(
         self, metric: Metric, family: list[Series], now: int
     ) -> sdk.Sum | sdk.Gauge | sdk.Histogram:
-        readings = list(self._readings(family, now))
+        if self._as_deltas and metric.kind != "gauge":
+            readings, temporality = self._gains(metric, family, now), _DELTA
+        else:
+            readings, temporality = self._readings(family, now), _CUMULATIVE
         if metric.kind == "histogram":
-            return sdk.Histogram([_histogram_point(metric, *r) for r in readings], _CUMULATIVE)
+            return sdk.Histogram([_histogram_point(metric, *r) for r in readings], temporality)
         points = [
             sdk.NumberDataPoint(s.labels, start, at, float(s.value)) for s, start, at in readings
         ]
-        return sdk.Gauge(points) if metric.kind == "gauge" else sdk.Sum(points, _CUMULATIVE, True)
+        return sdk.Gauge(points) if metric.kind == "gauge" else sdk.Sum(points, temporality, True)
+
+    def _gains(
+        self, metric: Metric, family: list[Series], now: int
+    ) -> Iterator[tuple[Series, int, int]]:
+        # A series that expired and came back has another birth, and starts from zero.
+        sent = {(s.birth, *s.labels.items()): s for s in self._delivered.families.get(metric, ())}
+        for series in family:
+            before = sent.get((series.birth, *series.labels.items())) or series.at_zero()
+            if (series.value, series.counts) != (before.value, before.counts):
+                counts = tuple(a - b for a, b in zip(series.counts, before.counts, strict=True))
+                start = self._delivered.time or (series.birth.time if series.birth else 0)
+                exemplars = tuple(e for e in series.exemplars if e not in before.exemplars)
+                gain = series._replace(
+                    value=series.value - before.value, counts=counts, exemplars=exemplars
+                )
+                yield gain, min(_nanos(start), now - _MILLISECOND), now
 
     def _readings(self, family: list[Series], now: int) -> Iterator[tuple[Series, int, int]]:
         for series in family:
@@ -66,7 +87,7 @@ class CollectorProducer(sdk.MetricProducer):
                 continue
             # Prometheus keeps one sample a millisecond, so the zero needs one to itself.
             start = min(_nanos(series.birth.time), now) - _MILLISECOND
-            if series.birth.serial > self._delivered_up_to and series != series.at_zero():
+            if series.birth.serial > self._delivered.serial and series != series.at_zero():
                 yield series.at_zero(), start, start
             yield series, start, now
 
@@ -145,7 +166,7 @@ def start_metric_export(
     """
     module = grpc_exporter if target.over_grpc else http_exporter
     exporter = module.OTLPMetricExporter(target.url, max_export_batch_size=_POINTS_PER_REQUEST)
-    producer = CollectorProducer(collector)
+    producer = CollectorProducer(collector, as_deltas=target.wants_deltas)
     reader = sdk.PeriodicExportingMetricReader(
         _WatchedExporter(exporter, producer, collector),
         export_interval_millis=None if interval_seconds is None else interval_seconds * 1000,

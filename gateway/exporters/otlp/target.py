@@ -33,6 +33,8 @@ class OtlpTarget(NamedTuple):
     """The endpoint. For HTTP, it includes the signal's path."""
     over_grpc: bool
     pem_files: PemFiles
+    wants_deltas: bool = False
+    """Whether counters and histograms are sent as their increase since the last export."""
 
     @property
     def address(self) -> tuple[str, int]:
@@ -86,7 +88,9 @@ def resolve_target(
     if protocol != "grpc" and not signal_endpoint:
         base = re.sub(r"(/v1/(metrics|traces|logs))?/*$", "", url)
         url = f"{base}/v1/{signal}"
-    return OtlpTarget(url, protocol == "grpc", pem_files)
+    temporality = environ.get("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "")
+    wants_deltas = temporality.strip().lower() in ("delta", "lowmemory")
+    return OtlpTarget(url, protocol == "grpc", pem_files, wants_deltas)
 
 
 def otlp_setting(signal: SignalName, name: str, environ: Mapping[str, str]) -> str | None:

@@ -39,8 +39,15 @@ _PROJECTION = f"budget_spend (SELECT {', '.join(SPEND_COLUMNS)} ORDER BY tenant_
 _REBUILD_PROJECTION = "deduplicate_merge_projection_mode = 'rebuild'"
 # The merging of reports asks for recent arrivals by id alone.
 _ARRIVALS_INDEX = "INDEX arrivals received_at TYPE minmax GRANULARITY 64"
-# A start asks for the calls that were last diagnosed.
-_DIAGNOSES_INDEX = "diagnoses diagnosed_at TYPE minmax GRANULARITY 64"
+_INDEXES = (
+    "diagnoses diagnosed_at TYPE minmax GRANULARITY 64",  # a start asks for the latest calls
+    "writes written_at TYPE minmax GRANULARITY 64",  # see `feed`
+)
+_OF_EVENTS = (
+    "state LowCardinality(String) DEFAULT ''",
+    "written_by Int64 DEFAULT 0 CODEC(ZSTD)",
+    "written_at Int64 DEFAULT 0 CODEC(T64, ZSTD)",
+)
 _TYPES = {
     pa.string(): "String",
     pa.int64(): "Int64",
@@ -69,7 +76,7 @@ def statements(*, cluster: bool = False, dedup: Dedup = "id") -> list[str]:
             elements.append(f"PROJECTION {_PROJECTION}")
             layout += f", {_REBUILD_PROJECTION}"
         if table is EVENTS:
-            elements.append(f"INDEX {_DIAGNOSES_INDEX}")
+            elements += [f"INDEX {index}" for index in _INDEXES]
         created += _create(table.name, elements, layout, SHARD_HASH, cluster=cluster)
     columns = [f"{name} String" for name in ("kind", "name", "value")]
     columns.append(f"precedence UInt64 DEFAULT {_NOW}")
@@ -97,7 +104,7 @@ def upgrade(*, cluster: bool, dedup: Dedup) -> list[str]:
     places = [f"{LOCAL} {EVERYWHERE}", f" {EVERYWHERE}"] if cluster else [""]
     additions = ", ".join(f"ADD COLUMN IF NOT EXISTS {column}" for column in _columns(EVENTS))
     changes = [(EVENTS.name + place, additions) for place in places]
-    changes.append((EVENTS.name + places[0], f"ADD INDEX IF NOT EXISTS {_DIAGNOSES_INDEX}"))
+    changes += [(EVENTS.name + places[0], f"ADD INDEX IF NOT EXISTS {i}") for i in _INDEXES]
     if dedup == "id":
         changes += [
             (EVENTS.name + places[0], change)
@@ -115,14 +122,13 @@ def upgrade(*, cluster: bool, dedup: Dedup) -> list[str]:
 
 def _columns(table: Table) -> list[str]:
     fields = CORRECTIONS.schema if table is EVENTS else table.schema
-    state = ["state LowCardinality(String) DEFAULT ''"] if table is EVENTS else []
     return [
         "tenant_id LowCardinality(String)",
         # The blocks are small, because every batch looks its ids up in this column.
         "identity FixedString(16) CODEC(NONE) SETTINGS (min_compress_block_size = 4096)",
         f"precedence UInt64 DEFAULT bitNot({_NOW}) CODEC(T64, ZSTD)",  # the first copy wins
         "timestamp Int64 CODEC(T64, ZSTD)",
-        *state,
+        *(_OF_EVENTS if table is EVENTS else ()),
         *(_column(f) for f in fields if f.name not in ("tenant_id", "timestamp")),
     ]
 

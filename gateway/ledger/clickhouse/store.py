@@ -19,6 +19,7 @@ from gateway.events.batch import Mask
 from gateway.events.tags import NAMES_SQL
 from gateway.ledger.clickhouse import expiry, schema
 from gateway.ledger.clickhouse.connection import Connection, Parameters
+from gateway.ledger.clickhouse.feed import Feed
 from gateway.ledger.clickhouse.key_value import ClickHouseKeyValueStore
 from gateway.ledger.clickhouse.lookup import Lookup, RowIdentity
 from gateway.ledger.clickhouse.rows import (
@@ -38,6 +39,7 @@ from gateway.ledger.clickhouse.rows import (
 )
 from gateway.ledger.corrections import AlreadyEndedError, Correction, Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Listing, Row, Scope
+from gateway.ledger.shared import Writes
 from gateway.ledger.sql import render, render_listing, text_or_empty
 from gateway.ledger.tables import (
     ANALYTICS,
@@ -74,6 +76,7 @@ class ClickHouseLedger:
     def __init__(self, url: str, dedup: schema.Dedup = "id") -> None:
         self._writer = Connection(url, _WRITE_SECONDS, dedup)
         self._reader = Connection(url, _REPORT_SECONDS, dedup)
+        self._feed = Feed(self._writer)
         self._next_write = 0.0
         self._latest_arrival = 0
         """The `received_at` of the last reports that this gateway tried to store."""
@@ -83,7 +86,8 @@ class ClickHouseLedger:
 
     def append(self, table: Table, rows: pa.RecordBatch, more: MoreColumns | None = None) -> Mask:
         """Store the rows whose tenant and id, or these and time, are new. Return a mask of them."""
-        return self.append_as(table, rows, identities(rows), more)
+        marked = self._feed.marked(rows) if table is EVENTS else rows
+        return self.append_as(table, marked, identities(rows), more)
 
     def append_as(
         self,
@@ -127,12 +131,21 @@ class ClickHouseLedger:
         tombstones = in_state(tombstone, earlier, ended)
         # A merge works from memory, so it has not seen what other gateways did to its entries.
         is_unchecked = correction.kind is Kind.MERGE and earlier.num_rows
+        kept = in_state(State.CORRECTED, corrected, kept_as)
+        rows = join_rows([kept, tombstones, in_state(State.COUNTS, added, identities(added))])
         self.overwrite(
-            in_state(State.CORRECTED, corrected, kept_as),
-            tombstones,
-            in_state(State.COUNTS, added, identities(added)),
+            self._feed.marked(rows) if correction.kind is Kind.MERGE else rows,
             unless_ended=Lookup(self._writer, tombstones).row_keys() if is_unchecked else (),
         )
+
+    def written_elsewhere(self) -> Writes:
+        """Return the events that other gateways have stored or merged since the last call."""
+        self._wait_for_turn()  # first, so that a commit follows this reading closely
+        try:
+            return self._feed.read()
+        except StorageError as error:
+            self._read_failure = str(error)
+            raise
 
     def with_entries(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         """Return the events as they are, since their ids and times find them."""
@@ -250,8 +263,7 @@ class ClickHouseLedger:
     @contextmanager
     def _writing(self) -> Iterator[None]:
         """Wait for this write's turn, and note whether it worked, for `problem`."""
-        # Requests queue up during the wait, and become one insert.
-        time.sleep(max(0, self._next_write - time.monotonic()))
+        self._wait_for_turn()
         self._next_write = time.monotonic() + 1 / MAX_INSERTS_PER_SECOND
         try:
             yield
@@ -261,6 +273,10 @@ class ClickHouseLedger:
             self._write_failure = str(error)
             raise
         self._write_failure = self._read_failure = None
+
+    def _wait_for_turn(self) -> None:
+        # Requests queue up during the wait, and become one insert.
+        time.sleep(max(0, self._next_write - time.monotonic()))
 
     def _insert(self, table: Table, rows: pa.RecordBatch) -> None:
         if "received_at" in rows.schema.names:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from gateway.events.batch import EventBatch, Mask, to_column
 from gateway.ledger import Ledger
 from gateway.ledger.corrections import AlreadyEndedError, Correction, Kind
+from gateway.ledger.shared import Writes
 from gateway.ledger.tables import EVENTS, event_batch, event_ids, event_rows, join_rows
 from gateway.pipeline.diagnose import Diagnosis
 from gateway.pipeline.matching.index import Changes
@@ -27,7 +28,7 @@ from gateway.pipeline.matching.observation import (
 from gateway.pipeline.matching.proof import regroup_by_proof
 from gateway.pipeline.matching.rows import Holder, held_rows, merged_events
 from gateway.pipeline.matching.span_tree import SpanTree
-from gateway.pipeline.matching.window import Key, load_window
+from gateway.pipeline.matching.window import Key, add_writes, load_window
 from gateway.pipeline.price import Pricer
 from gateway.pipeline.revision import Revision
 
@@ -100,6 +101,14 @@ class CallMerger:
         else:
             _void(calls.values())
         self._is_stale = was_stale
+
+    def follow_replicas(self, writes: Writes, now: float) -> None:
+        """Take note of the observations that other gateways have stored, and of their merges."""
+        was_stale, self._is_stale = self._is_stale, True
+        if writes.is_whole and not was_stale:
+            add_writes(self._window, self._spans, writes)
+            self._window.expire(round(now * 1000))
+            self._is_stale = False
 
     def _store(
         self, batch: EventBatch, is_observation: Mask, pricer: Pricer, now_millis: int

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from gateway.events.batch import to_column
 from gateway.ledger import Ledger
 from gateway.ledger.corrections import Kind
 from gateway.ledger.query import EVERYTHING, Aggregation, Count
+from gateway.ledger.shared import Writes
 from gateway.ledger.tables import CORRECTIONS, ENTRY, EVENTS, Table, event_batch, join_rows
 from gateway.pipeline.matching.index import Index
 from gateway.pipeline.matching.observation import Call, Observation, read_observations
@@ -152,25 +153,76 @@ def load_window(ledger: Ledger, spans: SpanTree, capacity: int, now_millis: int)
                 observation.is_voided = table is CORRECTIONS  # unless it is in a call that counts
                 found[observation.tenant, observation.event_id] = observation
     merged = _merged_calls(ledger, f"{recent} AND NOT {_IS_OBSERVATION}", found)
-    window.note_arrivals(sorted(found.values(), key=lambda observation: observation.received_at))
-    for o in found.values():
+    _add_observations(window, spans, found.values())
+    proofs = {tenant: Proof(index, spans) for tenant, index in window.tenants.items()}
+    for stored in merged:
+        members, tenant = stored.observations, stored.observations[0].tenant
+        call = _add_merged(window.tenants[tenant], proofs[tenant], members, stored.event_id)
+        call.rows, call.row = stored.rows, stored.row
+    _leave_alone(window, found.values())
+    return window
+
+
+def add_writes(window: Window, spans: SpanTree, writes: Writes) -> None:
+    """Add to a window the observations that other gateways have stored, and repeat their merges."""
+    batch = event_batch(writes.rows)
+    is_merged = batch.has("merged_reports")
+    is_single = batch.has("received_at") & ~is_merged
+    found: dict[Key, Observation] = {}
+    if is_single.any():
+        holders: dict[int, Holder] = {}
+        ended = writes.is_ended[is_single].tolist()
+        for row, o in enumerate(read_observations(batch.filter(is_single))):
+            key = o.tenant, o.event_id
+            if not window.get(*key) and found.setdefault(key, o) is o:
+                o.is_voided, holders[row] = ended[row], o  # unless it is in a call that counts
+        window.hold(holders, writes.rows.filter(is_single))
+        _add_observations(window, spans, found.values())
+    loose = list(found.values())
+    if is_merged.any():
+        rows, holders = writes.rows.filter(is_merged), {}
+        listed = rows.select(["tenant_id", "event_id", "merged_reports"]).to_pydict().values()
+        merges = zip(*listed, writes.is_ended[is_merged].tolist(), strict=True)
+        for row, (tenant, event_id, listing, is_ended) in enumerate(merges):
+            ids = json.loads(listing)
+            members = [o for member in ids if (o := window.get(tenant, member))]
+            for member in members:
+                if call := window.tenants[tenant].calls.get(member):
+                    window.tenants[tenant].remove_call(call)
+                    loose += call.members
+            if not is_ended and len(members) == len(ids):
+                for member in members:
+                    member.is_voided = False
+                index, ordered = window.tenants[tenant], Call.of(members).observations
+                holders[row] = _add_merged(index, Proof(index, spans), ordered, event_id)
+        window.hold(holders, rows)
+    _leave_alone(window, loose)
+
+
+def _add_observations(window: Window, spans: SpanTree, found: Collection[Observation]) -> None:
+    window.note_arrivals(sorted(found, key=lambda observation: observation.received_at))
+    for o in found:
         window.index_of(o.tenant).add(o)
         if o.trace and o.span and o.parent:
             trace, span, parent = map(bytes.fromhex, (o.trace, o.span, o.parent))
             spans.add(o.tenant, [(trace, span, parent)])
-    proofs = {tenant: Proof(index, spans) for tenant, index in window.tenants.items()}
-    for stored in merged:
-        # A row does not say which of its members are sums, or were joined by likeness.
-        members, tenant = stored.observations, stored.observations[0].tenant
-        parts = [proofs[tenant].take_call_of(o, members.__contains__) for o in members]
-        call = Call.joining(*filter(None, parts))
-        call.event_id, call.rows, call.row = stored.event_id, stored.rows, stored.row
-        window.tenants[tenant].add_call(call)
-    for observation in found.values():
+
+
+def _add_merged(index: Index, proof: Proof, members: Sequence[Observation], event_id: str) -> Call:
+    """Add the call of a merged row, whose members are in the index and have no call."""
+    # A row does not say which of its members are sums, or were joined by likeness.
+    parts = [proof.take_call_of(member, members.__contains__) for member in members]
+    call = Call.joining(*filter(None, parts))
+    call.event_id = event_id
+    index.add_call(call)
+    return call
+
+
+def _leave_alone(window: Window, observations: Iterable[Observation]) -> None:
+    for observation in observations:
         index = window.tenants[observation.tenant]
         if observation not in index.calls:
             index.add_call(Call.alone(observation))
-    return window
 
 
 def _oldest_to_load(ledger: Ledger, now_millis: int, capacity: int) -> int | None:

@@ -12,10 +12,11 @@ from starlette.responses import Response
 from gateway.access import Caller, Permission
 from gateway.errors import ShuttingDownError, StorageError
 from gateway.exporters.prometheus import PrometheusExporter
-from gateway.pipeline.queue import Pipeline
+from gateway.server.departure import Departure
 from gateway.server.fair_pool import FairPool
 from gateway.server.routes import JSON, Route, json_response, parse_query
 
+PROBES = ("/healthz", "/readyz")
 _POLL_SECONDS = 0.25
 
 Problem = Callable[[], str | None]
@@ -36,7 +37,7 @@ class ScrapeQuery(msgspec.Struct):
     ] = None
 
 
-def routes(exporter: PrometheusExporter, pipeline: Pipeline, problem: Problem) -> list[Route]:
+def routes(exporter: PrometheusExporter, departure: Departure, problem: Problem) -> list[Route]:
     """Return the `/metrics`, `/healthz` and `/readyz` routes."""
     scrapes = FairPool(2, "scrape")  # their own threads, so that no other work can delay them
 
@@ -54,8 +55,8 @@ def routes(exporter: PrometheusExporter, pipeline: Pipeline, problem: Problem) -
         return json_response(Status("ok"))
 
     async def ready(_request: Request, _caller: Caller) -> Response:
-        if pipeline.closing:
-            raise ShuttingDownError("the gateway is shutting down")
+        if cause := departure.problem():
+            raise ShuttingDownError(cause)
         if cause := problem():
             raise StorageError(cause)
         return json_response(Status("ready"))
