@@ -11,6 +11,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from tests.emitters import environments
+from tests.emitters.agents import BUDGET, run_agent
 from tests.emitters.capture import capturing
 from tests.emitters.setups import SETUPS
 from tests.emitters.variables import app_variables
@@ -39,10 +40,10 @@ def ledger_totals(events):
     )
 
 
-def start_gateway(folder, source, provider_url):
+def start_gateway(folder, source, provider_url, budgets):
     config = folder / "gateway.toml"
-    upstreams = (f'{name}.url = "{provider_url}"\n' for name in ("openai", "anthropic"))
-    config.write_text("[proxy.upstreams]\n" + "".join(upstreams))
+    upstreams = (f'{name}.url = "{provider_url}"\n' for name in ("openai", "anthropic", "google"))
+    config.write_text("[proxy.upstreams]\n" + "".join(upstreams) + budgets)
     program = [sys.executable, "-P", "-m", "gateway"]  # -P: from `source`, not the current folder
     return Process(
         folder / "data", "--config", config, program=program, env={"PYTHONPATH": str(source)}
@@ -55,14 +56,20 @@ def run(name, source, captures):
     environments.install(setup.environment)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        provider = MockProvider(seconds=0.1)
+        provider = MockProvider(seconds=0.1, calls_tools=not setup.agent_mode)
         stack.callback(provider.close)
-        gateway = start_gateway(folder, source, provider.url)
+        gateway = start_gateway(folder, source, provider.url, BUDGET if setup.agent_mode else "")
         stack.callback(gateway.stop)
         otlp_url = gateway.url
         if captures:
             (captures / name).mkdir(parents=True)
             otlp_url = stack.enter_context(capturing(gateway, captures / name))
+        if setup.agent_mode:
+            home = folder / "home"
+            events = run_agent(
+                setup.environment, setup.agent_mode, home, provider.url, gateway, otlp_url
+            )
+            return provider.totals(), ledger_totals(events)
         variables = app_variables(setup, folder, provider.url, gateway, otlp_url)
         if setup.client_library:
             variables["PYTHONPATH"] = str(source)
@@ -88,7 +95,7 @@ def check(name, source, captures):
     try:
         truth, found = run(name, source, captures)
     except (subprocess.SubprocessError, OSError) as error:
-        print(f"{name:34}NOT RUN: {error}", flush=True)
+        print(f"{name:34}FAILED: {error}", flush=True)
         return False
     wrong = [field for field in Totals._fields if getattr(truth, field) != getattr(found, field)]
     verdict = f"WRONG: {', '.join(wrong)}" if wrong else "right"

@@ -47,7 +47,9 @@ def capturing(gateway, folder):
                 body = gzip.decompress(body)
             if signal in SAVED:
                 file = folder / f"{next(numbers):03}.{signal}.json"
-                file.write_text(_otlp_json(SAVED[signal].FromString(body)))
+                is_json = "json" in self.headers["content-type"]
+                text = body.decode() if is_json else _otlp_json(SAVED[signal].FromString(body))
+                file.write_text(text)
             headers = {"content-type": self.headers["content-type"]}
             reply = gateway.http.post(self.path, content=body, headers=headers)
             self.send_response(reply.status_code)

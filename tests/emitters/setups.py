@@ -30,6 +30,9 @@ PYTHON_ENVIRONMENTS = {
 NODE_ENVIRONMENTS = {
     "vercel-ai": "ai@6.0.347 @ai-sdk/openai@3.0.141 @ai-sdk/anthropic@3.0.140 @ai-sdk/google@3.0.152 "
     "@opentelemetry/sdk-trace-node@2.12.1 @opentelemetry/exporter-trace-otlp-proto@0.223.2 zod@4.6.7",
+    "codex": "@openai/codex@0.177.3",
+    "gemini-cli": "@google/gemini-cli@0.72.0",
+    "opencode": "opencode-ai@1.19.5",
 }
 
 
@@ -40,6 +43,7 @@ class Setup(NamedTuple):
     through_proxy: bool = False
     client_library: bool = False
     sdk: str = ""  # which of client_app.py's SDKs is run
+    agent_mode: str = ""  # for a coding agent, which has a recipe in agents.py and no script
 
 
 SETUPS = {
@@ -61,5 +65,10 @@ SETUPS = {
     **{
         f"client+{sdk}": Setup("client", "client_app.py", client_library=True, sdk=sdk)
         for sdk in ("litellm", "genai", "openai", "agents", "boto3")
+    },
+    **{
+        f"{agent}+{mode}": Setup(agent, "", agent_mode=mode)
+        for agent in ("codex", "gemini-cli", "opencode")
+        for mode in ("proxy", "otlp", "blocked")
     },
 }

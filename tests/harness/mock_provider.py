@@ -70,7 +70,8 @@ class _Server(ThreadingHTTPServer):
 class MockProvider:
     """Serves `MODELS` at `url`. Each answer takes `seconds`, so that parallel calls overlap."""
 
-    def __init__(self, seconds=0.0):
+    def __init__(self, seconds=0.0, calls_tools=True):
+        self._calls_tools = calls_tools
         self.calls = []
         self._requests = {}
         self._lock = threading.Lock()
@@ -130,7 +131,7 @@ class MockProvider:
             self.calls.append(call)
         if call.failed:
             return _whole(400, api.error)
-        wants_tool = request.get("tools") and api.tool_result not in body
+        wants_tool = self._calls_tools and request.get("tools") and api.tool_result not in body
         tool = api.tool_name(request["tools"][0]) if wants_tool else None
         if path.endswith("/converse-stream"):
             return 200, "application/vnd.amazon.eventstream", list(api.stream(call, tool, request))

@@ -96,6 +96,14 @@ def test_a_header_is_utf8_or_else_latin1_and_is_relayed_as_it_came(proxy, replay
     assert sorted(e["user_id"] for e in recorded(proxy, 3)) == ["Möller", "Müller", "Müller"]
 
 
+def test_the_gate_reads_a_header_as_the_proxy_does(start_gateway):
+    gateway = start_gateway(budgets=[budget(tenant="Müller")])
+    charge(gateway, 2, "Müller")
+    for encoding in ("utf-8", "latin-1"):
+        headers = {"x-bardo-tenant": "Müller".encode(encoding)}
+        assert gateway.http.post("/api/gate", json={}, headers=headers).json()["blocked"]
+
+
 def test_a_websocket_handshake_gets_426(proxy, replay):
     handshake = {"connection": "upgrade", "upgrade": "websocket", "sec-websocket-key": "a2V5"}
     assert (proxy.http.get(RESPONSES, headers=handshake).status_code, replay.requests) == (426, [])

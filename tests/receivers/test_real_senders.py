@@ -76,6 +76,17 @@ def test_gemini_clis_tool_tokens_error_type_and_main_thread_are_read():
     assert event("api_error", status_code=429, **{"error.type": "Quota"}).error_type == "Quota"
 
 
+def test_claude_codes_documented_event_gives_its_person_session_and_thread():
+    def event(source):
+        values = {"event.name": "claude_code.api_request", "input_tokens": 5, "speed": "normal"}
+        values |= {"user.id": "device", "session.id": "s", "query_source": source}
+        (found,) = read_log(values).events().to_events()
+        return found.user_id, found.session_id, found.thread_id, found.service_tier
+
+    assert event("repl_main_thread") == ("device", "s", "s", None)
+    assert event("compact") == ("device", "s", None, None)
+
+
 def test_the_tier_that_answered_wins_over_the_one_asked_for():
     asked = USAGE | {"llm.invocation_parameters": '{"service_tier": "priority"}'}
     assert event_of(asked).service_tier == "priority"

@@ -53,6 +53,8 @@ class Emitter(NamedTuple):
     """Scopes in which only the `invoke_agent` span has the whole usage."""
     cost_ignores_cache: tuple[str, ...] = ()
     """Scopes whose cost takes cached tokens for fresh ones."""
+    session_is_thread: tuple[str, ...] = ()
+    """Scopes in which a sub-agent has a session of its own."""
 
 
 # Where two rows name the same fact, the earlier row's attribute wins.
@@ -434,6 +436,7 @@ EMITTERS = (
         "Codex CLI",
         '# In ~/.codex/config.toml:\n[otel.exporter."otlp-http"]\n'
         'endpoint = "http://gateway:4318/v1/logs"\nprotocol = "binary"',
+        tried="codex 0.177.3",
         limits="Its failed calls are not read. It names no provider, so OpenAI is assumed.",
         log_events=LogEvents(
             "codex",
@@ -460,6 +463,7 @@ EMITTERS = (
     Emitter(
         "Gemini CLI",
         "GEMINI_TELEMETRY_ENABLED=true\nGEMINI_TELEMETRY_OTLP_ENDPOINT=http://gateway:4317",
+        tried="gemini-cli 0.72.0, under `make emitters` only",
         log_events=LogEvents(
             "gemini_cli",
             "api_response",
@@ -482,5 +486,12 @@ EMITTERS = (
         ),
         output_excludes_reasoning=("gemini-cli",),
         repeats=("gemini-cli",),
+    ),
+    Emitter(
+        "opencode",
+        '// In opencode.json:\n{"experimental": {"openTelemetry": true}}',
+        tried="opencode 1.19.5, under `make emitters` only",
+        limits="`opencode run` exits without sending the spans that still wait for their batch.",
+        session_is_thread=("opencode",),
     ),
 )

@@ -25,6 +25,7 @@ class Quirks(NamedTuple):
     repeats: bool
     usage_on_agent: bool
     cost_ignores_cache: bool
+    session_is_thread: bool
 
 
 @lru_cache(1024)
@@ -81,6 +82,8 @@ def to_event(facts: Facts, quirks: Quirks, *, failed: bool) -> tuple[EventType, 
         _complete_counts(facts, quirks)
     if facts.get("provider") == "":
         facts["provider"] = names.maker_of(facts.get("model", ""))
+    if quirks.session_is_thread and "session_id" in facts:
+        facts.setdefault("thread_id", facts["session_id"])
     if quirks.renames:
         _undo_renaming(facts)
     if quirks.cost_ignores_cache and _is_cached(facts) and names.maker_of(facts.get("model", "")):

@@ -125,6 +125,13 @@ const rejected = card("rejected", "Rejected events", async (reports) => {
   return { note: "since the gateway started", body: [rows.length ? table(columns, rows) : quiet("None.")], csv: csvOf(rows) };
 });
 
+const unread = card("unread", "Calls without usage", async (reports) => {
+  const report = await reports.ask("quality"), rows = report.unread;
+  const columns = [{ title: "OTLP scope", field: "reported_by" }, latest("Latest", reports), events];
+  const mend = quiet("These were not stored. Unless another span reports the same calls, instrument the provider's SDK too, or use the proxy.");
+  return { note: "since the gateway started", body: rows.length ? [table(columns, rows), mend] : [quiet("None.")], csv: csvOf(rows) };
+});
+
 const sources = card("sources", "Sources", async (reports) => {
   const report = await reports.ask("quality"), rows = report.sources;
   // analytics.v2 events are not calls, so there is nothing to filter.
@@ -142,5 +149,6 @@ export const quality = [
   missingTags,
   tagsLeftOut,
   rejected,
+  unread,
   sources,
 ];
