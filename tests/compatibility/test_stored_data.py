@@ -138,7 +138,9 @@ def test_suspensions_and_hard_stops_still_hold(ledger):
 
 
 @pytest.mark.parametrize("written", LEDGERS, ids=name_of)
-def test_all_that_was_sent_before_is_a_duplicate(written, request, tmp_path):
+def test_all_that_was_sent_is_a_duplicate_and_diagnosing_it_changes_no_spend(
+    written, request, tmp_path
+):
     release, store = written
     with opened(release, store, request, tmp_path) as (gateway, answers):
         key = answers["keys"]["admin"]
@@ -151,6 +153,11 @@ def test_all_that_was_sent_before_is_a_duplicate(written, request, tmp_path):
         assert admin.metric("bardo_gateway_events_total", outcome="accepted") == never_stored
         gateway.restart()  # which also reads what today's code made of the journal
         assert_same_reports(gateway, answers)
+
+        diagnosed = run_cli("diagnose", "--apply", "--http", gateway.http_address, "--key", key)
+        assert diagnosed.returncode == 0, diagnosed.stderr
+        spend = {q: answer for q, answer in answers["reports"].items() if q.startswith("spend")}
+        assert_same_reports(gateway, answers | {"reports": spend})
 
 
 @pytest.mark.parametrize("written", [one for one in LEDGERS if one[0].corrects], ids=name_of)
