@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 from gateway._support.address import Address
@@ -24,12 +25,15 @@ from gateway.budgets.follower import SpendFollower
 from gateway.budgets.forecasts import Forecasts
 from gateway.budgets.free_models import FreeModels
 from gateway.budgets.gatekeeper import Gatekeeper
+from gateway.budgets.incidents import Incidents
+from gateway.budgets.jumps import Jumps
 from gateway.budgets.notices import Notices
 from gateway.budgets.refusals import Refusals
 from gateway.budgets.reservations import Reservations
 from gateway.budgets.states import watch_budgets
 from gateway.budgets.stopped_senders import StoppedSenders
 from gateway.budgets.stops import Stops
+from gateway.budgets.traffic import Traffic
 from gateway.budgets.webhook import Notifier
 from gateway.config import Config
 from gateway.config.preflight import cache_rules_of, check_config, pricer_of, tls_of, upstreams_of
@@ -344,7 +348,9 @@ async def _start_budgets(
     _keep_saving(stack, supervisor, "refusals", _SAVE_REFUSALS_SECONDS, refusals.save)
     forecasts = Forecasts(enforcer, ledger, clock)
     notices = Notices(enforcer, forecasts, pseudonyms.readable, clock)
-    notifier = Notifier(notices.due, open_key_value_store(config, "notices"), name, clock)
+    jumps = Jumps(Traffic(ledger), Incidents(open_key_value_store(config, "incidents")), clock)
+    posted = open_key_value_store(config, "notices")
+    notifier = Notifier(lambda: chain(notices.due(), jumps.due()), posted, name, clock)
     observers.of_events.append(lambda batch: notices.observe(batch) if notifier.url else None)
 
     def configure(wanted: Config) -> None:

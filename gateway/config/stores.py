@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gateway.ledger.clickhouse.store import ClickHouseLedger
 
 KeyValueKind = Literal[
-    "keys", "suspensions", "secrets", "notices", "retention", "refusals", "addresses"
+    "keys", "suspensions", "secrets", "notices", "incidents", "retention", "refusals", "addresses"
 ]
 _KEY_VALUE_TIMEOUT_SECONDS = 10
 

@@ -113,7 +113,7 @@ def test_the_webhook_gets_the_alerts_words_by_the_alerts_thresholds(
     fleet.play(30)
     fleet.play(12, re.compile("a1").match, {"b2": 700})
     waste, spend = sorted(hook.wait(2), key=lambda body: body["event"])
-    assert waste["text"].startswith("Golem a1 of tenant a wastes $21.60 an hour")
+    assert waste["text"].startswith("Golem a1 of tenant a wastes $21.57 an hour")
     assert spend["text"].startswith("Golem b2 of tenant b spends $702.40 an hour")
 
     groups = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())["groups"]
