@@ -2,6 +2,7 @@
 
 import io
 import tempfile
+import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from gateway.ledger.embedded.records import RecordFormat, encode_commit
 from gateway.ledger.embedded.wal import SegmentFile, recover_segment
 from gateway.ledger.tables import event_rows
 from gateway.metrics.collector import MetricsCollector
+from gateway.metrics.rejections import RejectionLog
 from gateway.pipeline.matching.span_tree import SpanTree
 from gateway.pipeline.prepare import prepare
 from gateway.pipeline.price import Pricer
@@ -31,7 +33,7 @@ from tests.harness import NOW
 
 REFUSALS = (BadRequestError, TooLargeError)
 _DECODER, _PRICER = BatchDecoder(), Pricer()
-_OTLP = OtlpReceiver(None, None, SpanTree(), MetricsCollector().store)
+_OTLP = OtlpReceiver(None, None, SpanTree(), MetricsCollector().store, RejectionLog(time.time))
 _MARKER = bytes.fromhex("9d41c2a7035be8f6")
 _PAYLOADS = [
     encode_commit({"events": event_rows(prepare(batch, _PRICER, NOW).batch)})
