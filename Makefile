@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PYTHONDONTWRITEBYTECODE :=
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test soak fuzz alert-days packages emitters lint lint-python lint-page generate bench bench-year install
+.PHONY: demo test soak fuzz alert-days packages helm emitters lint lint-python lint-page generate bench bench-year install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -26,6 +26,9 @@ fuzz: .fuzz/.installed  ## Fuzz each parser and the HTTP API for 40 seconds
 
 packages: .venv/.installed-dev  ## Install both distributions in each form, and the client beside other packages
 	ALL_PACKAGES=1 $(BIN)/pytest -n 2 -m "" tests/system/test_packages.py tests/system/test_client_package.py $(ARGS)
+
+helm: .venv/.installed-dev  ## Install the chart into a real API server. Needs helm, kubectl, kube-apiserver and etcd
+	$(BIN)/pytest -m helm tests/system/test_helm.py $(ARGS)
 
 emitters: .venv/.installed-dev  ## Run real frameworks against a mock provider, and compare totals
 	$(BIN)/python -m tests.emitters $(ARGS)

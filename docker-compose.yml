@@ -16,12 +16,20 @@ services:
       # Prometheus scrapes the metrics. Pushing them as well would deliver each one twice.
       OTEL_METRICS_EXPORTER: none
       BARDO_LEDGER__URL: ${LEDGER_URL:-}  # empty: the embedded ledger
+      # A name without a value is passed on from .env. Add any other that gateway.toml names.
+      OPENAI_API_KEY:
+      ANTHROPIC_API_KEY:
+      GEMINI_API_KEY:
+      AZURE_OPENAI_API_KEY:
+      MISTRAL_API_KEY:
+      OPENROUTER_API_KEY:
     ports:
       - 127.0.0.1:4317:4317
       - 127.0.0.1:4318:4318
     volumes:
       - gateway-data:/data
-      - ./deploy/gateway.toml:/etc/bardo/gateway.toml:ro
+      # The folder, since a mount of the file alone keeps the old one when an editor replaces it.
+      - ./deploy:/etc/bardo:ro
     stop_grace_period: 30s
     restart: unless-stopped
 
@@ -90,6 +98,12 @@ services:
 
   alertmanager:
     image: prom/alertmanager:v0.33.1
+    # As nobody, it could not read a secret that only you may. As root, it keeps no other privilege.
+    user: root
+    cap_drop: [ALL]
+    cap_add: [DAC_OVERRIDE]
+    read_only: true
+    security_opt: ["no-new-privileges:true"]
     ports:
       - 127.0.0.1:9093:9093
     volumes:

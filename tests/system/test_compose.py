@@ -61,8 +61,18 @@ def gateway_variables(service, checkout, volume):
         inside: str(volume if source == "gateway-data" else checkout / source)
         for inside, source in mounts.items()
     }
+    paths["/etc/bardo/gateway.toml"] = paths["/etc/bardo"] + "/gateway.toml"
     variables = image | service["environment"]
     return {n: paths.get(v, v) for n, v in variables.items() if n.startswith("BARDO_")}
+
+
+def test_secrets_and_edited_settings_reach_their_containers(checkout):
+    (checkout / ".env").write_text("MISTRAL_API_KEY=from-the-file\n")
+    gateway, alertmanager = map(compose(folder=checkout).get, ("gateway", "alertmanager"))
+    assert gateway["environment"]["MISTRAL_API_KEY"] == "from-the-file"
+    sources = [mount.partition(":")[0] for mount in gateway["volumes"] if mount[0] in "./"]
+    assert [(checkout / source).is_dir() for source in sources] == [True]
+    assert (alertmanager["user"], alertmanager["cap_add"]) == ("root", ["DAC_OVERRIDE"])
 
 
 def test_a_plain_up_stays_on_the_clickhouse_ledger(services, checkout):

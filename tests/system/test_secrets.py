@@ -39,7 +39,7 @@ def checkout(tracked, tmp_path_factory):
         if name in (*PLANTED, *EDITED):
             (folder / name).write_bytes(SECRET)
         else:
-            shutil.copy(ROOT / name, folder / name)
+            shutil.copy(ROOT / name, folder / name, follow_symlinks=False)
     lines("git", "init", "--quiet", cwd=folder)
     return folder
 
