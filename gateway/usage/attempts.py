@@ -49,11 +49,14 @@ class Attempts:
         return bool(self._refusal) and not is_billed
 
     def other_charges(self, usage: Json) -> list[Step]:
-        """Return each advisor's usage, and that of each declined attempt that is billed."""
+        """Return each advisor's usage, and that of each declined attempt that is billed.
+
+        If there are too many, the last that is returned says so, which makes its price partial.
+        """
         answered_by = self.fallback_model(usage)
         charges: list[Step] = []
         declined: dict[str, list[Usage]] = {}
-        for step in as_objects(usage.get("iterations"))[:_MAX_STEPS]:
+        for step in as_objects(usage.get("iterations")):
             model, counts = as_text(step.get("model")), read_usage(step) or Usage()
             if step.get("type") == "advisor_message":
                 charges.append(Step("advisor", model, counts))
@@ -63,4 +66,8 @@ class Attempts:
         for model, steps in declined.items():
             if next(categories, None) in _BILLED_REFUSALS or any(s.output_tokens for s in steps):
                 charges += [Step("declined", model, counts) for counts in steps]
+        if len(charges) > _MAX_STEPS:
+            last = charges[_MAX_STEPS - 1]
+            flagged = last.usage._replace(unpriced_usage="further_iterations")
+            charges[_MAX_STEPS - 1 :] = [last._replace(usage=flagged)]
         return charges

@@ -101,6 +101,17 @@ def test_compaction_is_added_and_an_advisor_is_a_call_of_its_own_model():
     ]
 
 
+@pytest.mark.parametrize(("count", "flag"), [(100, None), (101, "further_iterations")])
+def test_advisors_past_the_limit_are_flagged_and_other_steps_take_no_room(count, flag):
+    turn = [
+        {"type": "message", "input_tokens": 10, "output_tokens": 1},
+        {"type": "advisor_message", "model": "wise", "input_tokens": 70, "output_tokens": 7},
+    ]
+    usage = {"input_tokens": 10, "output_tokens": 1, "iterations": turn * count}
+    _, *advisors = metered({"model": "m", "usage": usage})
+    assert [advisor.unpriced_usage for advisor in advisors] == [None] * 99 + [flag]
+
+
 @pytest.mark.parametrize(("own_key", "cost"), [(False, 0.25), (True, 1.25)])
 def test_openrouters_charge_is_the_cost(own_key, cost):
     usage = {"prompt_tokens": 1, "cost": 0.25, "cost_details": {"upstream_inference_cost": 1}}
