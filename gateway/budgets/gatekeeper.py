@@ -123,9 +123,7 @@ class Gatekeeper:
             card = pricer.book.rate_card(provider, model, demand.service_tier, slot)
             if card is None:
                 continue
-            rates = card.base
-            for threshold, higher in card.tiers:
-                rates = higher if demand.input_tokens > threshold else rates
+            rates = card.for_input(demand.input_tokens)
             input_rate = max(
                 rates.input,
                 rates.cache_write * demand.writes_cache,

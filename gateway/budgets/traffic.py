@@ -8,9 +8,8 @@ from gateway.budgets.incidents import HOUR, MINUTE, Span, Who
 from gateway.events.money import to_usd
 from gateway.events.tags import tag_sql
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Measure, Row, Scope, Sum, TimeBucket
+from gateway.ledger.query import CALLS, SPEND, Aggregation, Measure, Row, Scope, Sum, TimeBucket
 from gateway.ledger.tables import EVENTS
-from gateway.reports.figures import CALLS
 
 MAX_ROWS = 25_000
 """The groups that one query reads. Those that spent the least are left out."""
@@ -18,7 +17,7 @@ _LEAST_HISTORY = 15 * MINUTE
 _LEAST_OF_AN_HOUR = 5 * MINUTE
 _LABELS = {name: name for name in ("tenant_id", "golem_id", "model")}
 _LABELS["version"] = tag_sql("version")
-_SPEND: dict[str, Measure] = {"spend": Sum("cost_nanos + spread_nanos")}
+_SPEND: dict[str, Measure] = {"spend": Sum(SPEND)}
 _MEASURES: dict[str, Measure] = {
     **_SPEND,
     "waste": Sum("cache_waste_nanos"),

@@ -10,9 +10,8 @@ _Result = TypeVar("_Result")
 
 async def in_thread(call: Callable[[], _Result]) -> _Result:
     """Return the result of a call made on a worker thread, with the caller's context variables."""
-    trio = sys.modules.get(
-        "trio"
-    )  # It is not a dependency: a program that runs it has imported it.
+    # Trio is not a dependency, but a program that runs it has imported it.
+    trio = sys.modules.get("trio")
     if trio and _is_trio_task():
         return cast("_Result", await trio.to_thread.run_sync(call, abandon_on_cancel=True))
     try:

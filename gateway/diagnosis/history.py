@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 
 from gateway._support.logs import fields
 from gateway.events.batch import EventBatch
+from gateway.usage.prompt_hashes import MAX_MESSAGES
 
 log = logging.getLogger(__name__)
 
-MAX_MESSAGES = 10_000
 MARK_BYTES = 4
 _DIGEST = struct.Struct("<I4s4s4sI")
 

@@ -13,6 +13,12 @@ from gateway.ledger.tables import Table
 
 Row = dict[str, Any]
 
+# A summary answers a measure only if both are spelled alike, so these are spelled once.
+SPEND = "cost_nanos + spread_nanos"
+CALLS = "coalesce(request_count, 1)"  # a row may total many calls, or an unknown number of them
+AT_LEAST_ONE = f"greatest({CALLS}, 1)"
+IS_MISS = "cache_miss != 'compacted'"  # null for a call without a verdict
+
 
 class Scope(NamedTuple):
     """The rows that a query covers: a range of time, and optionally a tenant and other filters."""

@@ -10,7 +10,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gateway.ledger.query import (
+    AT_LEAST_ONE,
+    CALLS,
+    IS_MISS,
     QUARTER_HOUR,
+    SPEND,
     Aggregation,
     Count,
     Largest,
@@ -25,23 +29,21 @@ DAY = 86_400_000
 Summable = Sum | Count | Largest
 """A measure that can be put together from its values for parts of the rows."""
 
-_CALLS, _SPEND = "coalesce(request_count, 1)", "cost_nanos + spread_nanos"
-_IS_MISS = "cache_miss != 'compacted'"
 _OF_GROUPS: tuple[Summable, ...] = (
     Count(),
-    Sum(_CALLS, "naive_cost_nanos IS NOT NULL"),
-    Sum(_SPEND),
+    Sum(CALLS, "naive_cost_nanos IS NOT NULL"),
+    Sum(SPEND),
     *map(Sum, "input_tokens output_tokens cache_read_tokens".split()),
     *map(Sum, "cost_nanos naive_cost_nanos cache_waste_nanos".split()),
     Sum("input_tokens", "cache_read_tokens IS NOT NULL"),
     Count("cost_source = 'unpriced'"),
-    Count(_IS_MISS),
-    Count(f"{_IS_MISS} AND cache_waste_nanos IS NULL"),
+    Count(IS_MISS),
+    Count(f"{IS_MISS} AND cache_waste_nanos IS NULL"),
 )
 _OF_TOTALS: tuple[Summable, ...] = (
     *_OF_GROUPS,
-    Sum(_CALLS),
-    Sum(f"greatest({_CALLS}, 1)"),
+    Sum(CALLS),
+    Sum(AT_LEAST_ONE),
     *map(Sum, "cache_write_tokens savings_prefix_cache_nanos savings_tool_pruning_nanos".split()),
     *map(Sum, "savings_history_compression_nanos batch_savings_nanos".split()),
     *(Sum(f"tokens_saved_by_{way}") for way in ("routing", "compression", "tool_pruning")),
@@ -110,7 +112,7 @@ SUMMARIES = (
     _summary("providers", DAY, "model provider purpose", _OF_GROUPS),
     _summary("models", DAY, f"tenant_id model provider purpose {_KINDS}", _OF_TOTALS),
     _summary("users", DAY, "tenant_id user_id", _OF_GROUPS),
-    _summary("tags", DAY, "tenant_id tags", (*_OF_GROUPS, Sum(f"greatest({_CALLS}, 1)"))),
+    _summary("tags", DAY, "tenant_id tags", (*_OF_GROUPS, Sum(AT_LEAST_ONE))),
     _summary("times", QUARTER_HOUR.millis, f"strategy_id {_KINDS}", _OF_TOTALS),
     _summary("models_by_time", QUARTER_HOUR.millis, "model provider purpose", _OF_GROUPS),
     _summary("tenants_by_time", QUARTER_HOUR.millis, "tenant_id model", _OF_GROUPS),

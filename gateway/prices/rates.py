@@ -39,3 +39,8 @@ class RateCard(NamedTuple):
     base: Rates
     tiers: tuple[tuple[int, Rates], ...] = ()
     """Pairs of an input-token threshold and its rates, with the lowest threshold first."""
+
+    def for_input(self, tokens: int) -> Rates:
+        """Return the rates of a call with this many input tokens."""
+        passed = [rates for threshold, rates in self.tiers if tokens > threshold]
+        return passed[-1] if passed else self.base

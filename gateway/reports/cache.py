@@ -9,7 +9,17 @@ import msgspec
 from gateway.events.money import to_usd
 from gateway.events.timestamps import EARLIEST
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Largest, Listing, Measure, Row, Scope, Sum
+from gateway.ledger.query import (
+    AT_LEAST_ONE,
+    IS_MISS,
+    Aggregation,
+    Largest,
+    Listing,
+    Measure,
+    Row,
+    Scope,
+    Sum,
+)
 from gateway.ledger.tables import EVENTS
 from gateway.prices import PriceBook
 from gateway.reports import cache_advice, cache_remedies
@@ -22,7 +32,7 @@ from gateway.reports.cache_types import (
     Unexamined,
 )
 from gateway.reports.calls import as_calls
-from gateway.reports.figures import AT_LEAST_ONE, IS_MISS, SUMS, figures
+from gateway.reports.figures import SUMS, figures
 from gateway.reports.filters import NOT_ESTIMATED, TIME_UNITS
 from gateway.reports.grouping import Grouping
 from gateway.reports.periods import local_time, parse_zone

@@ -116,7 +116,4 @@ REMEDIES = {
 def _rates(row: Row, book: PriceBook) -> Rates | None:
     sold_as = row["provider"], row["model"], row["service_tier"], row["region"]
     tariff = book.tariff(*sold_as, row["last"] // SLOT_MILLIS)
-    if tariff is None:
-        return None
-    passed = [rates for start, rates in tariff.card.tiers if (row["longest"] or 0) > start]
-    return passed[-1] if passed else tariff.card.base
+    return tariff.card.for_input(row["longest"] or 0) if tariff else None

@@ -9,7 +9,7 @@ from msgspec import Meta
 from gateway.errors import BadRequestError
 from gateway.events.money import to_usd
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Measure, Row, Size, Sum
+from gateway.ledger.query import SPEND, Aggregation, Count, Measure, Row, Size, Sum
 from gateway.ledger.tables import EVENTS
 from gateway.reports.filters import GROUPINGS, TIME_UNITS, FilteredQuery, check_names, column_of
 from gateway.reports.periods import RangeQuery, parse_zone, range_before
@@ -17,7 +17,6 @@ from gateway.reports.scope import scope_of
 
 _USUAL_KINDS = ("session", "user", "feature", "golem", "model")
 _LEAST_SHARE = 0.1  # of the largest change
-_SPEND = "cost_nanos + spread_nanos"
 
 
 class ChangesQuery(FilteredQuery, kw_only=True, frozen=True):
@@ -68,10 +67,10 @@ def changes_report(ledger: Ledger, query: ChangesQuery, now: float) -> ChangesRe
     is_now, is_before = _within(scope.start, scope.end), _within(start, end)
     where = f"{query.condition} AND naive_cost_nanos IS NOT NULL AND ({is_now} OR {is_before})"
     change = (
-        f"(CASE WHEN {is_now} THEN {_SPEND} ELSE 0 END"
-        f" - CASE WHEN {is_before} THEN {_SPEND} ELSE 0 END)"
+        f"(CASE WHEN {is_now} THEN {SPEND} ELSE 0 END"
+        f" - CASE WHEN {is_before} THEN {SPEND} ELSE 0 END)"
     )
-    sums: dict[str, Measure] = {"now": Sum(_SPEND, is_now), "before": Sum(_SPEND, is_before)}
+    sums: dict[str, Measure] = {"now": Sum(SPEND, is_now), "before": Sum(SPEND, is_before)}
     kinds = list(dict.fromkeys(query.by or _USUAL_KINDS))
     by_size: dict[str, Measure] = {**sums, "size": Size(change)}
     most = query.limit + 1  # the calls that have no name may take a row

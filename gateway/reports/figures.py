@@ -5,11 +5,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 from gateway.events.money import to_usd
-from gateway.ledger.query import Count, Measure, Row, Sum
-
-CALLS = "coalesce(request_count, 1)"  # a row may total many calls, or an unknown number of them
-AT_LEAST_ONE = f"greatest({CALLS}, 1)"
-IS_MISS = "cache_miss != 'compacted'"  # null for a call without a verdict
+from gateway.ledger.query import AT_LEAST_ONE as AT_LEAST_ONE
+from gateway.ledger.query import CALLS, IS_MISS, SPEND, Count, Measure, Row, Sum
 
 
 class _Figure(NamedTuple):
@@ -25,9 +22,7 @@ _FIGURES = {
     ),
     "input_tokens": _Figure(lambda row: row["input"], {"input": Sum("input_tokens")}),
     "output_tokens": _Figure(lambda row: row["output"], {"output": Sum("output_tokens")}),
-    "spend_usdc": _Figure(
-        lambda row: to_usd(row["spend"]), {"spend": Sum("cost_nanos + spread_nanos")}
-    ),
+    "spend_usdc": _Figure(lambda row: to_usd(row["spend"]), {"spend": Sum(SPEND)}),
     "cost_usdc": _Figure(lambda row: to_usd(row["cost"]), {"cost": Sum("cost_nanos")}),
     "spread_usdc": _Figure(lambda row: to_usd(row["spend"] - row["cost"])),
     "naive_cost_usdc": _Figure(

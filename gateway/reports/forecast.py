@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import tzinfo
 from functools import lru_cache
 
-from gateway.ledger.query import Aggregation, Row, Scope, Sum, TimeBucket
+from gateway.ledger.query import SPEND, Aggregation, Row, Scope, Sum, TimeBucket
 from gateway.ledger.tables import EVENTS
 from gateway.reports.periods import calendar_period, local_time
 
@@ -77,7 +77,7 @@ def history_query(
 ) -> Aggregation:
     """Return the query for each recent hour's spend under the scope's filters, whatever its range."""
     recent = scope._replace(start=now - now % HOUR - _HISTORY, end=now + 1)
-    spend = {"spend": Sum("cost_nanos + spread_nanos")}
+    spend = {"spend": Sum(SPEND)}
     return Aggregation(EVENTS, recent, spend, where, {**(keys or {}), "hour": TimeBucket(HOUR)})
 
 

@@ -3,11 +3,10 @@
 import msgspec
 
 from gateway.ledger import Ledger
-from gateway.ledger.query import EVERYTHING, Aggregation, Count, Largest, Measure, Sum
+from gateway.ledger.query import AT_LEAST_ONE, EVERYTHING, Aggregation, Count, Largest, Measure, Sum
 from gateway.ledger.tables import ANALYTICS, EVENTS
 from gateway.metrics.rejections import RejectionLog, Rejections, Unread
 from gateway.reports.doubles import LikelyDouble, likely_doubles
-from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
 from gateway.reports.tag_quality import MissingTag, TagsLeftOut, tag_quality

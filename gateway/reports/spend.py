@@ -9,17 +9,19 @@ from gateway._support.text import csv_text
 from gateway.events.money import to_usd
 from gateway.events.types import HASH_CACHE, SEMANTIC_CACHE
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Measure, Row, Scope, Sum
-from gateway.ledger.tables import EVENTS
-from gateway.reports.figures import (
+from gateway.ledger.query import (
     AT_LEAST_ONE,
     CALLS,
-    LARGEST_FIRST,
-    REMAINDER,
-    SUMS,
-    figures,
-    remainder,
+    SPEND,
+    Aggregation,
+    Count,
+    Measure,
+    Row,
+    Scope,
+    Sum,
 )
+from gateway.ledger.tables import EVENTS
+from gateway.reports.figures import LARGEST_FIRST, REMAINDER, SUMS, figures, remainder
 from gateway.reports.filters import NOT_ESTIMATED, TIME_UNITS
 from gateway.reports.forecast import Pace, can_forecast, history_query
 from gateway.reports.grouping import Grouping
@@ -66,7 +68,7 @@ _TOTALS: dict[str, Measure] = {
     "shortenings": Count(_COMPACTION),
     "handoffs": Count("lower(strategy) = 'handoff'"),
     "estimated_requests": Sum(CALLS, "estimated"),
-    "estimated_spend": Sum("cost_nanos + spread_nanos", "estimated"),
+    "estimated_spend": Sum(SPEND, "estimated"),
     "unpriced_requests": Sum(AT_LEAST_ONE, "cost_source = 'unpriced'"),
     "partly_priced_requests": Sum(AT_LEAST_ONE, "cost_source = 'partial'"),
 }

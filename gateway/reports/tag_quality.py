@@ -9,17 +9,15 @@ import msgspec
 from gateway.events.money import to_usd
 from gateway.events.tags import MAX_TAGS, NAMES_SQL, tag_sql, unpack
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Largest, Measure, Sum
+from gateway.ledger.query import AT_LEAST_ONE, SPEND, Aggregation, Count, Largest, Measure, Sum
 from gateway.ledger.tables import EVENTS
-from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
 from gateway.reports.truncation import Truncated, cut_lists
 
 MAX_ROWS = 100
 _MAX_SETS_OF_NAMES = 1000
-_SPEND = "cost_nanos + spread_nanos"
-_SUMS: dict[str, Measure] = {"calls": Sum(AT_LEAST_ONE), "spend": Sum(_SPEND)}
+_SUMS: dict[str, Measure] = {"calls": Sum(AT_LEAST_ONE), "spend": Sum(SPEND)}
 _LAST: dict[str, Measure] = {"events": Count(), "last_at": Largest("timestamp")}
 
 
@@ -103,7 +101,7 @@ def _missing(ledger: Ledger, calls: Aggregation, names: list[str]) -> list[Missi
     measures = dict(calls.measures)
     for name in names:
         lacks = f"coalesce({tag_sql(name)}, '') = ''"
-        measures |= {f"calls {name}": Sum(AT_LEAST_ONE, lacks), f"spend {name}": Sum(_SPEND, lacks)}
+        measures |= {f"calls {name}": Sum(AT_LEAST_ONE, lacks), f"spend {name}": Sum(SPEND, lacks)}
     ((sums,),) = ledger.aggregate([replace(calls, measures=measures)])
     missing = []
     for name in names:

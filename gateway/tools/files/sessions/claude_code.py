@@ -3,7 +3,6 @@
 A reply is written as a line for each block of its content, with counts that grow from line to line.
 """
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,9 +13,10 @@ from gateway.tools.files.sessions.lines import (
     Agent,
     Copy,
     SessionFile,
+    call_id,
     latency,
     millis_of,
-    model_name,
+    without_folders,
 )
 from gateway.usage import UsageMeter
 from gateway.usage.values import Json, as_count
@@ -108,7 +108,7 @@ class _Thread:
         line, message = reply.line, reply.message
         key = self._key(reply)
         meter = UsageMeter()
-        said = {"id": message.id, "model": model_name(message.model), "usage": message.usage}
+        said = {"id": message.id, "model": without_folders(message.model), "usage": message.usage}
         meter.read(said | {"diagnostics": reply.diagnostics})
         is_side_chain = bool(line.is_sidechain or line.agent_id)
         known = {
@@ -132,14 +132,14 @@ class _Thread:
         """Return the call's id. It leaves out the session, since a fork copies history."""
         message = reply.message
         if reply.line.request_id:
-            return _id(message.id, reply.line.request_id)
+            return call_id(_CLIENT, message.id, reply.line.request_id)
         if not message.id:
-            return _id(reply.first, message.model, _inputs(message))
+            return call_id(_CLIENT, reply.first, message.model, _inputs(message))
         if message.id != self.message_id:
             self.message_id, self.ends = message.id, {}
-        key = _id(message.id, message.model, _inputs(message))
+        key = call_id(_CLIENT, message.id, message.model, _inputs(message))
         is_another = self.ends.setdefault(key, reply.end) < reply.first
-        return _id(key, reply.first) if is_another else key
+        return call_id(_CLIENT, key, reply.first) if is_another else key
 
 
 def _copies(file: SessionFile) -> Iterator[Copy]:
@@ -201,11 +201,6 @@ def _provider(message: _Message) -> str | None:
     """Return who served the call, or None for another maker's model behind a relay."""
     host = next((h for prefix, h in _HOSTS.items() if str(message.id).startswith(prefix)), None)
     return host or ("anthropic" if str(message.model).startswith("claude") else None)
-
-
-def _id(*parts: object) -> str:
-    # Ids that were derived once must be derived the same for ever.
-    return f"{_CLIENT}:{hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()}"
 
 
 def _writes(line: dict[str, Any]) -> bool:

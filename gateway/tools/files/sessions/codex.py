@@ -4,7 +4,6 @@ Older versions write a running total after each call, and again at other times. 
 write a record of each call, which holds.
 """
 
-import hashlib
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -16,9 +15,10 @@ from gateway.tools.files.sessions.lines import (
     Agent,
     Copy,
     SessionFile,
+    call_id,
     latency,
     millis_of,
-    model_name,
+    without_folders,
 )
 from gateway.usage.formats import joined_names, service_tier
 from gateway.usage.values import Json, as_count, as_text
@@ -157,7 +157,7 @@ class _Session:
         if is_inherited:
             self._file.inherited += 1
         elif any(counts):
-            key = _id(record.response_id or [self._turn, time], counts)
+            key = call_id(_CLIENT, record.response_id or [self._turn, time], counts)
             self.calls.append(self._call(key, number, record.usage, time, record.response_id))
 
     def _read_total(self, number: int, info: _Info, time: int) -> None:
@@ -176,7 +176,9 @@ class _Session:
             self._file.inherited += 1
             return
         # Two sessions can have the same counts. A copy that is taken for a call has the same turn.
-        key = _id(self._turn or self._latest_session, _counts(total) if total else time, counts)
+        key = call_id(
+            _CLIENT, self._turn or self._latest_session, _counts(total) if total else time, counts
+        )
         self.calls += [self.counted[1]] if self.counted else []
         self.counted = counts, self._call(key, number, usage, time, None)
 
@@ -196,7 +198,7 @@ class _Session:
             golem_id=_CLIENT,
             reported_by=f"file:{_CLIENT}",
             provider=as_text(own.model_provider),
-            model=model_name(self._model),
+            model=without_folders(self._model),
             service_tier=service_tier({"service_tier": self._tier}, {}),
             response_id=response,
             session_id=own.session_id or own.id,
@@ -223,11 +225,6 @@ def _copies(file: SessionFile) -> Iterator[Copy]:
 
 def _counts(usage: Json) -> list[int]:
     return [as_count(usage.get(name)) or 0 for name in _COUNTS]
-
-
-def _id(*parts: object) -> str:
-    # Ids that were derived once must be derived the same for ever.
-    return f"{_CLIENT}:{hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()}"
 
 
 def _writes(line: dict[str, Any]) -> bool:

@@ -1,6 +1,7 @@
 """One session file as decoded lines, and the form in which a reader gives its calls."""
 
 import gzip
+import hashlib
 import io
 import json
 import zlib
@@ -103,7 +104,12 @@ def latency(start: int | None, end: int) -> int | None:
     return end - start if start is not None and 0 < end - start <= _LONGEST_CALL_MILLIS else None
 
 
-def model_name(name: str | None) -> str | None:
+def call_id(client: str, *parts: object) -> str:
+    """Return the id of the call that has these parts. It must stay the same in every release."""
+    return f"{client}:{hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()}"
+
+
+def without_folders(name: str | None) -> str | None:
     """Return the name without its folders, if it is the path of a local model."""
     is_path = name and (name.startswith(("/", "~", "./")) or "\\" in name)
     return name.replace("\\", "/").rpartition("/")[2] if name and is_path else name
