@@ -12,6 +12,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from gateway._support.address import Address
@@ -145,7 +146,9 @@ class _Core(NamedTuple):
 
 
 @asynccontextmanager
-async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator[Gateway]:
+async def run_gateway(
+    config: Config, clock: Clock = time.time, *, config_file: Path | None = None
+) -> AsyncIterator[Gateway]:
     """Run a gateway for the duration of an `async with` block.
 
     On leaving the block, it drains the queue, flushes the exporters and closes the ledger, in that
@@ -154,6 +157,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
     Args:
         config: The settings. With port 0, the system chooses a free one.
         clock: Returns Unix seconds.
+        config_file: Where the settings came from, which the advice on prices names.
 
     Yields:
         The running gateway, with the addresses that it listens on.
@@ -182,7 +186,7 @@ async def run_gateway(config: Config, clock: Clock = time.time) -> AsyncIterator
         scraped = PrometheusExporter(core.metrics)
         departure = Departure(config.shutdown.delay_seconds, config.shutdown.scrape_seconds)
         checks = health.routes(scraped, departure, core.problem)
-        routes, rpcs = _endpoints(stack, config, core, proxy, grpc_port, checks, clock)
+        routes, rpcs = _endpoints(stack, config, core, proxy, grpc_port, checks, clock, config_file)
 
         admission = Admission(keyring, limits.in_flight_bytes, core.monitor.count_refusal)
         browsers = BrowserGuard(
@@ -413,6 +417,7 @@ def _endpoints(
     grpc_port: Listener,
     checks: Sequence[Route],
     clock: Clock,
+    config_file: Path | None,
 ) -> tuple[list[Route], list[Rpc]]:
     pipeline, ledger, forwarder = core.pipeline, core.ledger, core.forwarder
     otlp = OtlpReceiver(
@@ -444,7 +449,7 @@ def _endpoints(
         *corrections.routes(core.corrector, ledger, runner, core.pseudonyms, clock),
         *export.routes(ledger, core.pseudonyms, clock),
         *reports.routes(
-            ledger, runner, core.pseudonyms, core.monitor.rejections, price_book, clock
+            ledger, runner, core.pseudonyms, core.monitor.rejections, price_book, clock, config_file
         ),
         *checks,
         *page.routes(),

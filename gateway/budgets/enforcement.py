@@ -1,7 +1,8 @@
 """Whether a caller may go ahead, given the budgets and the stops on record."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -9,7 +10,7 @@ import msgspec
 from gateway._support.clock import Clock
 from gateway.budgets.rules import Account, Budget, Models, Rules, Selector
 from gateway.budgets.spending import Spending, model_name
-from gateway.budgets.stops import Records, Stops, Suspension
+from gateway.budgets.stops import MAX_RECORDS, Records, Stops, Suspension
 from gateway.errors import BadRequestError, NotFoundError
 from gateway.events.batch import EventBatch
 from gateway.events.tags import checked
@@ -51,6 +52,7 @@ class BudgetEnforcer:
         """Reads the spend and the stops that other gateways have recorded, if there are any."""
         self.overspends = 0
         """How many batches have left an account spent that stops whole senders."""
+        self._throttled_at: OrderedDict[tuple[Account, int], int | None] = OrderedDict()
         self._pseudonym = pseudonym
         self._clock = clock
 
@@ -59,10 +61,13 @@ class BudgetEnforcer:
         budgets = [b._replace(selector=_with_model_name(b.selector)) for b in budgets]
         self.spending.load(budgets, ledger, afresh=afresh)
         self.rules = Rules(budgets)
+        for budget in (b for b in budgets if b.mode == "soft_stop"):
+            self._note_throttled(self.accounts_from(budget, budget.limit_nanos)[:MAX_RECORDS], None)
 
     def observe(self, batch: EventBatch) -> None:
         """Add a batch's spend to the budgets, and record any hard stop that it causes."""
         spent = self.spending.add(batch)
+        self._note_throttled((a for a in spent if a.budget.mode == "soft_stop"), int(self._clock()))
         self.overspends += any(account.budget.stops_senders for account in spent)
         self._latch(
             [a for a in spent if a.budget.mode == "hard_stop" and self.rules.is_in_force(a)]
@@ -126,6 +131,15 @@ class BudgetEnforcer:
             return Verdict(True, "throttled", reason, max(1, seconds))
         return ACTIVE
 
+    def stopped_at(self, account: Account) -> int | None:
+        """Return when the account's stop began, in Unix seconds, if it is stopped and that is known.
+
+        A soft stop is not recorded, so its time is known only to a gateway that saw it begin.
+        """
+        if self.verdict(account).status != "throttled":
+            return self.stops.latched_at(account)
+        return self._throttled_at.get((account, self.spending.period(account.budget)[0]))
+
     def spent(self, account: Account) -> int:
         """Return the nano-dollars spent from the account in its current period."""
         return self.spending.tally(account.budget).spend.get(account.member, 0)
@@ -158,7 +172,7 @@ class BudgetEnforcer:
         checked(suspension.tags or {})
         if any(len(text or "") > 256 for text in (*suspension.who[:-1], suspension.reason)):
             raise BadRequestError("a name or a reason may have 256 characters at most")
-        self.stops.suspend(self.as_stored(suspension.who), suspension.reason)
+        self.stops.suspend(self.as_stored(suspension.who), suspension.reason, int(self._clock()))
 
     def resume(self, who: Selector) -> None:
         """Lift the suspension and the hard stops that have exactly this selector.
@@ -181,13 +195,21 @@ class BudgetEnforcer:
             forgiven = self.spent(account) if self._is_due(account) else self.forgiven(account)
             self.stops.forgive(account, self.spending.period(account.budget)[0], forgiven)
 
+    def _note_throttled(self, accounts: Iterable[Account], at: int | None) -> None:
+        """Keep the first word in each period on when a soft stop began. None means unseen."""
+        for account in accounts:
+            key = account, self.spending.period(account.budget)[0]
+            self._throttled_at.setdefault(key, at)
+            if len(self._throttled_at) > MAX_RECORDS:
+                self._throttled_at.popitem(last=False)
+
     def _latch(self, accounts: Sequence[Account]) -> None:
         if not accounts:
             return
         seen = self.stops.records()
         due = [a for a in accounts if not self.stops.is_latched(a) and self._is_due(a)]
         if due:
-            self.stops.latch(due, seen)
+            self.stops.latch(due, seen, int(self._clock()))
 
     def _is_due(self, account: Account) -> bool:
         excess = self.spent(account) - account.budget.limit_nanos

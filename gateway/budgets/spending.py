@@ -200,10 +200,13 @@ class Spending:
         """Return the members who have spent this much or more in the current period."""
         return [m for m, spend in self.tally(budget).spend.copy().items() if spend >= nanos]
 
-    def largest_members(self, budget: Budget, count: int) -> list[Member]:
+    def largest_members(
+        self, budget: Budget, count: int, tenant: str | None = None
+    ) -> list[Member]:
         """Return the members who have spent most in the current period, the largest first."""
         spend = self.tally(budget).spend.copy()
-        return heapq.nlargest(count, spend, key=spend.__getitem__)
+        members = spend if tenant is None else (member for member in spend if member[0] == tenant)
+        return heapq.nlargest(count, members, key=spend.__getitem__)
 
     def is_whole(self) -> bool:
         """Return whether the current periods are all within what was read from the ledger."""

@@ -27,6 +27,7 @@ class MemberState(msgspec.Struct):
     reserved_usd: float
     forecast_spend_usd: float | None
     runs_out_at: int | None
+    stopped_at: int | None
 
 
 class BudgetState(msgspec.Struct, kw_only=True):
@@ -62,12 +63,21 @@ class BudgetState(msgspec.Struct, kw_only=True):
     """The likely spend by the period's end, if nothing stops it."""
     runs_out_at: int | None
     """When the limit is likely to be reached, if that is still to come in this period."""
+    stopped_at: int | None
+    """When its stop began. For a soft stop, only a gateway that saw that knows."""
 
 
 def state_of(
-    budget: Budget, enforcer: BudgetEnforcer, reservations: Reservations, forecasts: Forecasts
+    budget: Budget,
+    enforcer: BudgetEnforcer,
+    reservations: Reservations,
+    forecasts: Forecasts,
+    tenant: str | None = None,
 ) -> BudgetState:
-    """Return the budget's state in its current period."""
+    """Return the budget's state in its current period.
+
+    With a tenant, a `per` budget that spans tenants shows that tenant's members and nothing else.
+    """
 
     def of_account(account: Account) -> MemberState:
         forecast = forecasts.of(account)
@@ -79,11 +89,16 @@ def state_of(
             to_usd(reservations.held(account)),
             to_usd(forecast.spend) if forecast else None,
             forecast.runs_out_at // 1000 if forecast and forecast.runs_out_at else None,
+            enforcer.stopped_at(account),
         )
 
     start, end = enforcer.spending.period(budget)
     tally = enforcer.spending.tally(budget)
-    states = list(map(of_account, _members(budget, enforcer) if budget.per else [Account(budget)]))
+    accounts = _members(budget, enforcer, tenant) if budget.per else [Account(budget)]
+    states = list(map(of_account, accounts))
+    is_part = tenant not in (None, budget.selector.tenant_id)
+    held = sum(map(reservations.held, accounts)) if is_part else reservations.held_under(budget)
+    unnamed = (n for m, n in tally.spend.copy().items() if None in m and tenant in (None, m[0]))
     likely = [s.forecast_spend_usd for s in states if s.forecast_spend_usd is not None]
     return BudgetState(
         name=budget.name,
@@ -97,20 +112,22 @@ def state_of(
         limit_usd=to_usd(budget.limit_nanos),
         spend_usd=max((state.spend_usd for state in states), default=0.0),
         status="active" if budget.per else states[0].status,
-        unpriced_requests=tally.unpriced,
+        unpriced_requests=0 if is_part else tally.unpriced,
         members=states if budget.per else [],
         reserve=budget.reserve,
-        reserved_usd=to_usd(reservations.held_under(budget)),
+        reserved_usd=to_usd(held),
         forecast_spend_usd=max(likely, default=None),
         runs_out_at=min((s.runs_out_at for s in states if s.runs_out_at), default=None),
-        unnamed_spend_usd=to_usd(sum(n for m, n in tally.spend.copy().items() if None in m)),
+        unnamed_spend_usd=to_usd(sum(unnamed)),
+        stopped_at=None if budget.per else states[0].stopped_at,
     )
 
 
-def _members(budget: Budget, enforcer: BudgetEnforcer) -> list[Account]:
+def _members(budget: Budget, enforcer: BudgetEnforcer, tenant: str | None) -> list[Account]:
     """Return the largest spenders, and those whose hard stop stands from an earlier period."""
-    largest = enforcer.spending.largest_members(budget, LISTED_MEMBERS)
-    latched = enforcer.stops.latched_members(budget)[:LISTED_MEMBERS]
+    largest = enforcer.spending.largest_members(budget, LISTED_MEMBERS, tenant)
+    latched = [m for m in enforcer.stops.latched_members(budget) if tenant in (None, m[0])]
+    del latched[LISTED_MEMBERS:]
     accounts = [Account(budget, member) for member in dict.fromkeys([*largest, *latched])]
     return list(filter(enforcer.rules.is_in_force, accounts))
 

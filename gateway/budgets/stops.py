@@ -40,6 +40,8 @@ class Suspension(msgspec.Struct, forbid_unknown_fields=True):
     session_id: str | None = None
     model: str | None = None
     tags: dict[str, str] | None = None
+    since: int | None = None
+    """When it was made, in Unix seconds. The gateway sets it."""
 
     @property
     def who(self) -> Selector:
@@ -83,12 +85,12 @@ class Stops:
         """Return a suspension that covers the caller, if there is one."""
         return next(iter(self._view().by_selector.covering_any(caller, models)), None)
 
-    def suspend(self, who: Selector, reason: str | None) -> None:
+    def suspend(self, who: Selector, reason: str | None, now: int | None = None) -> None:
         """Record a suspension, or raise BadRequestError if there are too many."""
         view, key = self._view(), _suspension_key(who)
         if not view.records.get(key) and len(view.suspensions) >= MAX_RECORDS:
             raise BadRequestError(f"the limit of {MAX_RECORDS:,} suspensions is reached")
-        self._store.put(key, {**who.fields, "reason": reason})
+        self._store.put(key, {**who.fields, "reason": reason, "since": now})
 
     def lift(self, who: Selector) -> bool:
         """Lift the suspension that has exactly this selector, and return whether there was one."""
@@ -101,11 +103,15 @@ class Stops:
         """Return whether the account has a hard stop on record."""
         return "stopped" in self._record(account)
 
+    def latched_at(self, account: Account) -> int | None:
+        """Return when the account's hard stop began, in Unix seconds, if the record says."""
+        return self._record(account).get("since")
+
     def latched_members(self, budget: Budget) -> list[Member]:
         """Return the budget's members who have a hard stop on record."""
         return _members_of(budget, self._view().stopped_members)
 
-    def latch(self, accounts: Iterable[Account], seen: Records) -> None:
+    def latch(self, accounts: Iterable[Account], seen: Records, now: int | None = None) -> None:
         """Record hard stops, in one write. Past the bound, a member's stop ends with its period."""
         room = MAX_RECORDS - sum(map(len, self._view().stopped_members.values()))
         records: dict[str, object] = {}
@@ -114,7 +120,11 @@ class Stops:
                 log.warning("too many hard stops to keep", extra=fields(limit=MAX_RECORDS))
                 continue
             log.warning("a hard_stop budget is spent", extra=fields(budget=account.budget.name))
-            records[_account_key(account)] = {**self._record(account), "stopped": True}
+            records[_account_key(account)] = {
+                **self._record(account),
+                "stopped": True,
+                "since": now,
+            }
         if records:
             self._store.amend(records, seen)
 

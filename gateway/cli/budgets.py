@@ -163,6 +163,7 @@ def _show(reply: bytes, *, as_json: bool = False, done: str = "") -> None:
         for note in _notes(budget):
             print(printable(f"{budget['name']}: {note}"))
     for suspension in overview["suspensions"]:
+        suspension.pop("since", None)
         tags = {f"tag:{name}": value for name, value in (suspension.pop("tags", 0) or {}).items()}
         given = {name.removesuffix("_id"): value for name, value in suspension.items()} | tags
         named = " ".join(f"{name}={value}" for name, value in given.items() if value)

@@ -7,6 +7,7 @@ import os
 import signal
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, nullcontext
+from pathlib import Path
 
 import uvloop
 
@@ -27,20 +28,24 @@ Companion = Callable[[Gateway], AbstractAsyncContextManager[None]]
 
 
 def run_until_stopped(
-    load: Callable[[], Config], companion: Companion = lambda _: nullcontext()
+    load: Callable[[], Config],
+    companion: Companion = lambda _: nullcontext(),
+    file: Path | None = None,
 ) -> None:
     """Run a gateway until SIGINT or SIGTERM, with the `companion` context open while it serves.
 
-    `load` gives the settings, at the start and on each SIGHUP.
+    `load` gives the settings, at the start and on each SIGHUP. It reads them from `file`, if any.
     """
     config = load()
     start_logging(config, os.environ, config.log_format)
     warn_of_ignored_variables(config, os.environ)
     tune_allocators()
-    uvloop.run(_run(config, load, companion))
+    uvloop.run(_run(config, load, companion, file and file.absolute()))
 
 
-async def _run(config: Config, load: Callable[[], Config], companion: Companion) -> None:
+async def _run(
+    config: Config, load: Callable[[], Config], companion: Companion, file: Path | None
+) -> None:
     stop, hangup, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
     hurry = asyncio.Event()
 
@@ -56,9 +61,11 @@ async def _run(config: Config, load: Callable[[], Config], companion: Companion)
     async def reload_on_hangup(gateway: Gateway) -> None:
         while await hangup.wait():
             hangup.clear()
+            if not file:
+                log.warning("there is no configuration file: restart with --config to use one")
             await asyncio.to_thread(_reload, gateway, load, config.log_format)
 
-    async with run_gateway(config) as gateway:
+    async with run_gateway(config, config_file=file) as gateway:
         # Otherwise each full collection walks every library's objects while senders wait.
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -57,7 +57,8 @@ def serve(
             otlp_endpoint=otlp_endpoint,
             allow_anonymous=allow_anonymous or None,
             log_level=log_level,
-        )
+        ),
+        file=config,
     )
 
 
@@ -115,7 +116,7 @@ def demo(
             # A ledger that is kept gets no made-up past, or each run would add another.
             return simulated_runtimes(*addresses, SCENARIOS[scenario], with_history=not data_dir)
 
-        run_until_stopped(load, traffic)
+        run_until_stopped(load, traffic, config)
 
 
 def check_config(

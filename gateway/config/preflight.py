@@ -11,7 +11,7 @@ from gateway.errors import StartupError
 from gateway.exporters.otlp.target import OtlpTarget, SignalName, resolve_target
 from gateway.pipeline.price import Pricer
 from gateway.prices import PriceBook
-from gateway.prices.book import OwnPrice
+from gateway.prices.book import MissingPrice, OwnPrice
 from gateway.prices.bundled import BUNDLED
 from gateway.prices.list_file import read_price_list
 from gateway.proxy.messages import Upstream
@@ -106,4 +106,9 @@ def pricer_of(config: Config) -> Pricer:
         for price in (entry if isinstance(entry, tuple) else [entry])
     ]
     price_list = read_price_list(config.price_list_file) if config.price_list_file else BUNDLED
-    return Pricer(config.spread_pct, spreads, PriceBook(own_prices=own, price_list=price_list))
+    missing = [
+        MissingPrice(entry.model, entry.provider, entry.service_tier, entry.region, entry.rates)
+        for entry in config.missing_prices
+    ]
+    book = PriceBook(own_prices=own, price_list=price_list, missing_prices=missing)
+    return Pricer(config.spread_pct, spreads, book)

@@ -10,6 +10,7 @@ _RELOADABLE = (
     "budgets",
     "caches",
     "prices",
+    "missing_prices",
     "price_list_file",
     "spread_pct",
     "tenants",

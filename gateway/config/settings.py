@@ -194,6 +194,26 @@ class Price(_Section):
         return self
 
 
+class MissingPriceConfig(Price):
+    """One `[[missing_prices]]` entry: rates for a model's calls that lack them, and no others."""
+
+    model: _Name
+    provider: _Name | None = None
+    service_tier: _Name | None = None
+    region: _Name | None = None
+
+    @property
+    def rates(self) -> dict[str, float]:
+        """The rates that are given, by their keys."""
+        return self.model_dump(include=set(Price.model_fields) - {"since"}, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _check_rates(self) -> Self:
+        if not self.rates or self.since:
+            raise ValueError("give at least one rate, and no `since`")
+        return self
+
+
 _PRICE_HISTORY = TypeAdapter(tuple[Price, ...])
 
 
@@ -408,6 +428,7 @@ class Config(_Section):
     spread_pct: _SpreadPct = 0
     tenants: dict[str, TenantConfig] = {}
     prices: dict[str, Annotated[Price | tuple[Price, ...], WrapValidator(_price_or_history)]] = {}
+    missing_prices: tuple[MissingPriceConfig, ...] = ()
     price_list_file: Path | None = None
     caches: dict[_Name, CacheConfig] = {}
     budgets: Annotated[tuple[BudgetConfig, ...], Field(max_length=1000)] = ()

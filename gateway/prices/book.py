@@ -43,6 +43,17 @@ class OwnPrice(NamedTuple):
         return Tariff.of(f"config: {self.name}{since}", rates)
 
 
+class MissingPrice(NamedTuple):
+    """An operator's prices for what has none. A provider, tier or region that is None means any."""
+
+    model: str
+    provider: str | None
+    service_tier: str | None
+    region: str | None
+    prices: Mapping[str, float]
+    """As those of an `OwnPrice`."""
+
+
 class PriceBook:
     """A cached look-up of rates, in which the operator's overrides come before the bundled list."""
 
@@ -52,16 +63,21 @@ class PriceBook:
         *,
         own_prices: Iterable[OwnPrice] = (),
         price_list: PriceList = BUNDLED,
+        missing_prices: Iterable[MissingPrice] = (),
     ) -> None:
         """Take overrides named MODEL or PROVIDER/MODEL, which hold at all times and tiers.
 
-        `own_prices` are overrides that may have a date and any unit.
+        `own_prices` are overrides that may have a date and any unit. `missing_prices` override
+        nothing: they apply only where a call would be unpriced or partly priced.
         """
         self.price_list = price_list
         undated = [OwnPrice(name, rates._asdict()) for name, rates in (overrides or {}).items()]
         self._own: dict[str, list[tuple[date, Tariff]]] = defaultdict(list)
         for own in sorted([*undated, *own_prices], key=lambda own: own.since or date.min):
             self._own[own.name.lower()].insert(0, (own.since or date.min, own.tariff()))
+        self._missing: dict[str, list[MissingPrice]] = defaultdict(list)
+        for missing in missing_prices:
+            self._missing[_plain(missing.model)].append(missing)
         self._listing = lru_cache(_MAX_CACHED)(price_list.find)
         self._listed_tariff = lru_cache(_MAX_CACHED)(Listing.tariff)
         self.tariff = lru_cache(_MAX_CACHED)(self._tariff)
@@ -91,6 +107,22 @@ class PriceBook:
         return tariff.card
 
     def _tariff(
+        self,
+        provider: str | None,
+        model: str | None,
+        service_tier: str | None,
+        region: str | None,
+        slot: int,
+    ) -> Tariff | None:
+        tariff = self._known_tariff(provider, model, service_tier, region, slot)
+        call = [_plain(name) for name in (provider, service_tier, region)]
+        for missing in self._missing.get(_plain(model), ()):
+            wanted = missing.provider, missing.service_tier, missing.region
+            if all(_plain(name) in ("", has) for name, has in zip(wanted, call, strict=True)):
+                tariff = _completed(tariff, missing)
+        return tariff
+
+    def _known_tariff(
         self,
         provider: str | None,
         model: str | None,
@@ -128,6 +160,16 @@ class PriceBook:
                 if since <= at.date():
                     return tariff
         return None
+
+
+def _completed(tariff: Tariff | None, missing: MissingPrice) -> Tariff:
+    own = OwnPrice(missing.model, missing.prices).tariff()
+    named = {"tier": missing.service_tier, "region": missing.region}
+    lacking = [name for what, name in named.items() if tariff and tariff.lacks(what)]
+    if tariff is None or (lacking and all(lacking)):
+        account = ", ".join(filter(None, (missing.model, *named.values())))
+        return own._replace(account=f"missing_prices: {account}")
+    return tariff.filled(own.base)
 
 
 def _plain(name: str | None) -> str:

@@ -23,6 +23,9 @@ class Tariff(NamedTuple):
     doubts: tuple[str, ...] = ()
     """What makes the price of every call partial."""
     least_audio_seconds: float = 0
+    base: Mapping[str, float] = {}
+    """The price of a million of each unit that has a rate of its own."""
+    tiers: Sequence[tuple[int, Mapping[str, float]]] = ()
 
     @classmethod
     def of(
@@ -37,7 +40,30 @@ class Tariff(NamedTuple):
         unrated = [u for u in _CHECKED_UNITS if u not in base and WIDER[u].isdisjoint(base)]
         # A model that is free, or has only a fee for each request, charges for nothing else.
         is_flat = base.keys() <= {"requests"}
-        return cls(account, card, levels, frozenset(() if is_flat else unrated))
+        return cls(
+            account, card, levels, frozenset(() if is_flat else unrated), base=base, tiers=tiers
+        )
+
+    def filled(self, rates: Mapping[str, float]) -> Self:
+        """Return the tariff with those of the rates whose units had none. No other rate changes."""
+        new = {
+            unit: rate
+            for unit, rate in rates.items()
+            if unit not in self.base
+            and WIDER[unit].isdisjoint(self.base)
+            and not self.unrated.isdisjoint({unit, *WIDER[unit]})
+        }
+        if not new:
+            return self
+        tiers = [(start, {**listed, **new}) for start, listed in self.tiers]
+        filled = self.of(f"{self.account}, with missing_prices", {**self.base, **new}, tiers)
+        return filled._replace(doubts=self.doubts, least_audio_seconds=self.least_audio_seconds)
+
+    def lacks(self, what: str) -> bool:
+        """Return whether it only stands in for the rates of a `tier` or of a `region`."""
+        return any(
+            doubt.startswith("no rate for the ") and what in doubt.split() for doubt in self.doubts
+        )
 
 
 def _text(rates: Mapping[str, float]) -> Rates:

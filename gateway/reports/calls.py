@@ -1,6 +1,7 @@
 """Lists single calls, errors and cache hits, a page at a time."""
 
 import base64
+import hashlib
 import math
 from typing import Annotated, Any, Literal
 
@@ -12,7 +13,7 @@ from gateway.errors import BadRequestError
 from gateway.ledger import Ledger
 from gateway.ledger.query import Listing, Position
 from gateway.ledger.tables import ENTRY, with_every_column
-from gateway.reports.export import as_records
+from gateway.reports.export import EXACT_JSON, as_records
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
 
@@ -24,6 +25,8 @@ _ORDERS = {
     "latency": "latency_ms",
     "waste": "cache_waste_nanos",
 }
+_CORRECTABLE = ("cache_miss", "cache_idle", "correct", "tags", "priced_as", "cost_source", "spread")
+"""How the fields begin, other than amounts, that a correction changes or adds."""
 _Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 _Cursor = tuple[str, _Int64 | float | None, _Int64 | Annotated[bytes, Meta(max_length=16)]]
 
@@ -40,7 +43,10 @@ class CallsQuery(FilteredQuery, kw_only=True, frozen=True):
 
 
 class CallsPage(msgspec.Struct):
-    """One page of calls, each with its `status` and the fields that it has in an export."""
+    """One page of calls, each with its `status` and the fields that it has in an export.
+
+    A call without an `event_id` has a `fingerprint`, by which it can be asked for again.
+    """
 
     calls: list[dict[str, Any]]
     next_cursor: str | None
@@ -64,7 +70,22 @@ def list_calls(ledger: Ledger, query: CallsQuery, now: float) -> CallsPage:
 def as_calls(rows: pa.RecordBatch) -> list[dict[str, Any]]:
     """Return stored calls, errors and cache hits as a page has them."""
     calls = as_records(with_every_column(rows))
+    for call in calls:
+        if not call.get("event_id"):
+            call["fingerprint"] = fingerprint(call)
     return [{"status": _STATUSES[call["type"]], **call} for call in calls]
+
+
+def fingerprint(record: dict[str, Any]) -> str:
+    """Return a hash of an exported call that is the same before and after a correction."""
+    lasting = {
+        name: value
+        for name, value in sorted(record.items())
+        if not name.startswith(_CORRECTABLE) and not name.endswith("_usd")
+    }
+    if record.get("cost_source") == "reported":
+        lasting["cost_usd"] = record["cost_usd"]
+    return hashlib.blake2b(EXACT_JSON.encode(lasting), digest_size=8).hexdigest()
 
 
 def _position(query: CallsQuery) -> Position | None:

@@ -1,75 +1,23 @@
 """The live page, in Chromium."""
 
-import csv
 import json
 import re
 import shlex
 import tomllib
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from gateway import CacheHit, InferenceEnd, InferenceError
+from gateway import CacheHit, InferenceError
 from gateway.tools.demo.history import past_calls
-from tests.harness import NOW, tool, wait_for
+from tests.harness import NOW, wait_for
+from tests.harness.browser import call, click, column, downloaded, spend, subscribers
 from tests.harness.conversations import PRICES, conversation
 from tests.harness.gateways import InProcess
 from tests.pipeline.test_matching import send, span
 
-expect.set_options(timeout=60_000)
 DAY = 86_400
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-@pytest.fixture
-def open_page(cleanup):
-    """Fails the test if a page throws, breaks its own policy, or asks another host for anything."""
-    chromium = cleanup.enter_context(sync_playwright()).chromium
-    # No name resolves, so the browser's own services reach nothing either.
-    flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    path = tool("chromium", "apt-get install chromium")
-    browser, faults = chromium.launch(executable_path=path, args=flags), []
-
-    def open_at(gateway, query="", **options):
-        tall = {"width": 1280, "height": 2000}  # since only what is on screen loads
-        usual = {"timezone_id": "UTC", "locale": "en-GB", "viewport": tall}
-        page = browser.new_page(**usual | options)
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda line: "Security" in line.text and faults.append(line.text))
-        page.on("request", lambda r: r.url.startswith(gateway.url) or faults.append(r.url))
-        page.goto(f"{gateway.url}/{query}")
-        return page
-
-    yield open_at
-    browser.close()
-    assert faults == []
-
-
-def call(seconds_ago=0, **fields):
-    return InferenceEnd(timestamp=round((NOW - seconds_ago) * 1000), **fields)
-
-
-def subscribers(gateway):
-    return gateway.app.fabric.subscriber_count
-
-
-def click(page, name, within="body"):
-    page.locator(within).get_by_role("link", name=name, exact=True).first.click()
-
-
-def column(page, card, number=1):
-    return page.locator(f"{card} tbody td:nth-child({number})")
-
-
-def spend(page):
-    return page.locator("#totals .figure").first
-
-
-def downloaded(page, card):
-    with page.expect_download() as download:
-        page.locator(card).get_by_role("button", name="as CSV").click()
-    with download.value.path().open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page):
@@ -117,7 +65,7 @@ def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page
     page.goto(gateway.url)
     click(page, "Data quality")
     expect(page.locator("#unpriced .subject a")).to_have_text(["house-llama-70b"])
-    expect(page.locator("#partly-priced")).to_contain_text("no rate for the scale tier")
+    expect(page.locator("#partly-priced")).to_contain_text('service_tier = "scale"')
 
 
 def test_the_cache_view_leads_from_the_waste_to_a_session_and_to_why_a_call_missed(
@@ -186,9 +134,10 @@ def test_the_board_shows_the_ledgers_figures_for_the_chosen_period_and_tenant(
     page.get_by_label("Period").select_option("day")
     expect(page.locator("#totals .figure")).to_have_text(["$4.00", "$3.00", "4", "1K", "0"])
     expect(page.locator("#totals")).to_contain_text("1 unpriced")
-    expect(page.locator("#budgets")).to_contain_text("$3.00 of $3.00, throttled")
-    for text in "per golem (most: ember)", "without 1 unpriced", "user u-9 is suspended":
-        expect(page.locator("#budgets")).to_contain_text(text)
+    expect(page.locator("#budgets a")).to_have_text(
+        ["user u-9", "tenant acme", "tenant acme, golem ember", "Show all budgets"]
+    )
+    expect(page.locator("#budgets")).to_contain_text("$3.00 of $3.00 this dayStopped since 15 Jun")
     expect(column(page, "#top-tenant")).to_have_text(["acme", "globex"])
     click(page, "Live")
     expect(page.locator("#hit-rates li small")).to_have_text(["under 30%", "under 50%"])
@@ -200,7 +149,7 @@ def test_the_board_shows_the_ledgers_figures_for_the_chosen_period_and_tenant(
     expect(page.locator("#bars > div")).to_have_count(30)
     click(page, "globex", "#top-tenant")
     expect(spend(page)).to_have_text("$1.00")
-    expect(page.locator("#budgets")).to_be_hidden()
+    expect(page.locator("#budgets a")).to_have_text(["user u-9", "Show all budgets"])
 
 
 def test_filters_and_ranges_live_in_the_address(gateway, open_page):
@@ -301,7 +250,13 @@ def test_the_lines_for_an_unpriced_model_mend_it_and_the_call_shows_the_correcti
     expect(column(page, "#rejected", 2)).to_contain_text("input_tokens")
     expect(column(page, "#sources", 2)).to_have_text(["just now"])
     lines, command = page.locator("#unpriced pre").all_inner_texts()
-    assert shlex.split(command) == ["bardo-gateway", "reprice", f"--model={model}", "--apply"]
+    assert shlex.split(command) == [
+        "bardo-gateway",
+        "reprice",
+        f"--model={model}",
+        "--apply",
+        f"--http={gateway.url}",
+    ]
     page.close()
 
     gateway.stop()
@@ -313,7 +268,7 @@ def test_the_lines_for_an_unpriced_model_mend_it_and_the_call_shows_the_correcti
     column(page, "#calls", 2).click()
     expect(page.get_by_role("dialog")).to_be_visible()
     page.reload()
-    for fact in "Cost$3.00", "Ratesconfig: ", "Input tokens1,000,000", "Layer 24 ms", "Repriced":
+    for fact in "Cost$3.00", "1,000,000$3.00 a million$3.00", "Layer 24 ms", "Repriced":
         expect(page.get_by_role("dialog")).to_contain_text(fact)
     page.go_back()
     expect(page.get_by_role("dialog")).to_be_hidden()

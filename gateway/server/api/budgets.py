@@ -11,6 +11,7 @@ from gateway.access import Caller, Permission
 from gateway.budgets.forecasts import Forecasts
 from gateway.budgets.gatekeeper import Gatekeeper
 from gateway.budgets.refusal_report import RefusalsQuery, RefusalsReport, refusals_report
+from gateway.budgets.rules import Budget
 from gateway.budgets.states import BudgetState, state_of
 from gateway.budgets.stops import Suspension
 from gateway.pipeline.pseudonyms import Pseudonyms
@@ -45,18 +46,24 @@ def routes(
     def readable(answer: object) -> Response:
         return Response(pseudonyms.readable(msgspec.json.encode(answer).decode()), media_type=JSON)
 
-    def overview(tenant: str | None) -> Response:
-        shown = [b for b in enforcer.rules.budgets if tenant in (None, b.selector.tenant_id)]
-        held = [s for s in enforcer.stops.suspensions() if tenant in (None, s.tenant_id)]
+    def overview(tenant: str | None, *, is_admin: bool = True) -> Response:
+        def is_shown(budget: Budget) -> bool:
+            own = budget.selector.tenant_id
+            return tenant in (None, own) or bool(budget.per and not own)
+
+        shown = list(filter(is_shown, enforcer.rules.budgets))
+        # A suspension that names no tenant holds in all of them, but may name another's user.
+        tenants = (tenant, None) if is_admin else (tenant,)
+        held = [s for s in enforcer.stops.suspensions() if not tenant or s.tenant_id in tenants]
         forecasts.refresh(shown, _FORECAST_SECONDS)
-        states = [
-            state_of(budget, enforcer, gatekeeper.reservations, forecasts) for budget in shown
-        ]
-        return readable(Budgets(states, held))
+        states = [state_of(b, enforcer, gatekeeper.reservations, forecasts, tenant) for b in shown]
+        return readable(
+            Budgets([s for s in states if s.members or tenant in (None, s.tenant_id)], held)
+        )
 
     async def show(request: Request, caller: Caller) -> Response:
         tenant = caller.tenant_for(parse_query(request, BudgetsQuery).tenant)
-        return await asyncio.to_thread(overview, tenant)
+        return await asyncio.to_thread(overview, tenant, is_admin=not caller.is_confined)
 
     def refused(query: RefusalsQuery) -> Response:
         query = msgspec.structs.replace(query, user=query.user and pseudonyms.of(query.user))

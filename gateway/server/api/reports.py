@@ -1,10 +1,13 @@
 """The HTTP routes of the reports."""
 
+import shlex
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from pathlib import Path
+from typing import Annotated, TypeVar
 
 import msgspec
+from msgspec import Meta
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -18,12 +21,14 @@ from gateway.pipeline.pseudonyms import Pseudonyms
 from gateway.prices import PriceBook
 from gateway.reports.cache import cache_report
 from gateway.reports.cache_types import CacheQuery, CacheReport
+from gateway.reports.call import CallQuery, CallReport, call_report
 from gateway.reports.calls import CallsPage, CallsQuery, list_calls
 from gateway.reports.changes import ChangesQuery, ChangesReport, changes_report
 from gateway.reports.export import EXACT_JSON
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.performance import PerformanceQuery, PerformanceReport, performance_report
 from gateway.reports.periods import RangeQuery
+from gateway.reports.price_advice import AdviceReport, Setup, advice_report
 from gateway.reports.quality import FailureReport, QualityReport, failure_report, quality_report
 from gateway.reports.spend import spend_csv, spend_report
 from gateway.reports.spend_types import SpendQuery, SpendReport
@@ -32,11 +37,20 @@ from gateway.reports.timeframe import Timeframe, TimeframeQuery, timeframe
 from gateway.reports.usage import usage_report
 from gateway.reports.usage_types import UsageReport, UsageReportQuery
 from gateway.server.fair_pool import FairPool
-from gateway.server.routes import JSON, Content, Route, parse_query
+from gateway.server.routes import JSON, Content, Route, json_response, parse_query
 
 MAX_WAITING_REPORTS = 32
 _Result = TypeVar("_Result")
 _Query = TypeVar("_Query", bound=RangeQuery)
+
+
+class AdviceQuery(FilteredQuery, kw_only=True, frozen=True):
+    """The calls to advise on, and where the reader finds the gateway."""
+
+    http: Annotated[
+        Annotated[str, Meta(max_length=300)] | None,
+        Meta(description="The address for commands. The default is that of this request."),
+    ] = None
 
 
 class ReportRunner:
@@ -77,6 +91,7 @@ def routes(
     rejections: RejectionLog,
     prices: Callable[[], PriceBook],
     clock: Clock,
+    config_file: Path | None = None,
 ) -> list[Route]:
     """Return the routes of the reports."""
 
@@ -102,7 +117,31 @@ def routes(
         path = f"/v1/analytics/{name}"
         return Route("GET", path, Permission.READ, answer, summary, returns, shape)
 
+    async def advise(request: Request, caller: Caller) -> Response:
+        query = scoped_query(request, AdviceQuery, caller, pseudonyms)
+        flags = f"--http={shlex.quote(query.http or str(request.base_url).rstrip('/'))}"
+        flags += " --key=ADMIN_KEY" if caller.key_id else ""
+        setup = Setup(flags, bool(config_file), None if caller.is_confined else config_file)
+        report = partial(advice_report, prices, setup, ledger, query, clock())
+        return json_response(await runner.run(report, caller))
+
     return [
+        Route(
+            "GET",
+            "/v1/analytics/advice",
+            Permission.READ,
+            advise,
+            "The steps that get unpriced and partly priced calls priced.",
+            {JSON: AdviceReport},
+            AdviceQuery,
+        ),
+        route(
+            "call",
+            "One call, with each count times its rate, and its corrections.",
+            CallQuery,
+            {JSON: CallReport},
+            partial(call_report, prices),
+        ),
         route(
             "cache",
             "What prompt cache misses cost, by cause and by owner, and what to do about them.",

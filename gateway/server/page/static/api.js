@@ -107,8 +107,3 @@ export async function* subscribe(query, signal) {
 }
 
 export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
-
-export async function getLines(path, query, signal) {
-  const text = await (await request(`${path}?${queryString(query)}`, { signal })).text();
-  return text.split("\n").filter(Boolean).map((line) => JSON.parse(line));
-}

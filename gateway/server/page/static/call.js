@@ -1,14 +1,12 @@
-// One call, in a dialog: whose it was, its tokens, why it missed the cache, how its cost was worked out, its timings and its corrections.
+// One call, in a dialog: why it failed or missed the cache, whose it was, each count times its rate, its timings and its corrections.
 
 import { go, href, one, only, tagged } from "./address.js";
-import { get, getLines } from "./api.js";
+import { get } from "./api.js";
+import { table } from "./card.js";
 import { CAUSES, FIELDS, OWNERS } from "./dimensions.js";
 import { byId, element, fill, link, named, quiet } from "./dom.js";
 import { count, dates, duration, exactUsd, millis, moment, sentence, signedUsd } from "./format.js";
-import { DAY } from "./periods.js";
-import { boundsOf } from "./reports.js";
 
-const MAX_MERGED = 50;
 const WHOSE = [...OWNERS, "provider"];
 const COST_SOURCES = {
   reported: "The sender or the provider reported the cost.",
@@ -26,9 +24,7 @@ const ORIGIN = ["event_id", "request_id", "response_id", "source", "reported_by"
 const CORRECTIONS = { merge: "Merged", reprice: "Repriced", void: "Voided", diagnose: "Diagnosed", retag: "Retagged" };
 const EVIDENCE = { usage: "Token counts and times", hashes: "Hashes of the request's parts", provider: "The provider's own reason" };
 
-/** A call that came without an id is told from the others of its millisecond by a checksum of its fields. */
-const checksum = (call) => `~${[...JSON.stringify(call)].reduce((sum, letter) => (sum * 31 + letter.codePointAt(0)) >>> 0, 0)}`;
-const idOf = (call) => call.event_id || checksum(call);
+const idOf = (call) => call.event_id || `~${call.fingerprint}`;
 
 export const addressOf = (call) => href({ cursor: one("cursor"), call: idOf(call), call_at: call.timestamp, call_tenant: call.tenant_id });
 
@@ -38,29 +34,46 @@ byId("close").addEventListener("click", close);
 dialog.addEventListener("click", (event) => event.target === dialog && close());
 dialog.addEventListener("close", () => one("call") && !byId("board").hidden && !dialog.open && close());
 
-/** An import can put more calls in one millisecond than a page holds. */
-async function findCall(id, query, signal) {
-  const { calls, next_cursor: cursor } = (await get("v1/analytics/calls", query, signal)).body;
-  return calls.find((call) => idOf(call) === id) ?? (cursor && findCall(id, { ...query, cursor }, signal));
-}
-
 /** Shows the call that the address names, or closes the dialog if it names none. */
 export async function showCall(signal) {
-  const id = one("call"), at = Date.parse(one("call_at")), tenant = one("call_tenant");
-  if (!id || !Number.isFinite(at)) return dialog.close();
-  const query = { tenant, ...boundsOf({ start_ms: at, end_ms: at + 1 }), event_id: /^~\d+$/.test(id) ? "" : id, limit: 1000 };
-  const call = await findCall(id, query, signal);
-  fill(byId("call-title"), [named(call?.model ?? "Call")]);
-  fill(byId("call-facts"), call ? sections(call) : [quiet("The ledger no longer has this call. It may have been voided or merged.")]);
+  const id = one("call"), fingerprint = /^~([\da-f]{16})$/.exec(id)?.[1];
+  if (!id) return dialog.close();
+  const query = { tenant: one("call_tenant"), from: one("call_at"), fingerprint, event_id: !fingerprint && id };
+  let title = "Call", facts;
+  try {
+    const { call, corrections, ...pricing } = (await get("v1/analytics/call", query, signal)).body;
+    title = `${call?.status === "error" ? "Failed: " : ""}${call?.model ?? "Call"}`;
+    facts = [
+      ...(call && idOf(call) !== id ? [quiet("That report has since been merged into this call.")] : []),
+      ...(call ? sections(call, pricing) : [quiet("This call was voided, so it no longer counts.")]),
+      ...(corrections.length ? section("Corrections", corrections.map(correction)) : [element("h3", {}, "Corrections"), quiet("None.")]),
+    ];
+  } catch (error) {
+    if (![400, 404].includes(error.status)) throw error;
+    facts = [quiet(`The gateway says: ${error.message}.`)];
+  }
+  fill(byId("call-title"), [named(title)]);
+  fill(byId("call-facts"), facts);
   if (!dialog.open) dialog.showModal();
-  if (!call?.event_id) return;
-  const event_id = [...new Set([id, ...JSON.parse(call.merged_reports ?? "[]").slice(0, MAX_MERGED)])];
-  const around = boundsOf({ start_ms: at - DAY, end_ms: at + DAY });
-  const earlier = await getLines("v1/analytics/export", { table: "corrections", tenant, event_id, ...around }, signal);
-  byId("call-facts").append(...(earlier.length ? section("Corrections", earlier.map(correction)) : [element("h3", {}, "Corrections"), quiet("None.")]));
 }
 
-function sections(call) {
+/** The counts times their rates, and what to make of it if that is not the stored cost. */
+function arithmetic(call, { rates, charges, charges_match: isMatch }) {
+  if (!charges.length) return [];
+  const rate = (perMillion, { unit }) =>
+    perMillion === null ? "no rate" : /tokens|characters|pixels/.test(unit) ? `${exactUsd(perMillion)} a million` : `${exactUsd(perMillion / 1e6)} each`;
+  const columns = [
+    { title: "Charged for", field: "unit", kind: "what", show: (unit, line) => `${sentence(unit)}${line.is_surcharge ? ", on top" : ""}` },
+    { title: "Count", field: "count", kind: "number", show: count },
+    { title: "Rate", field: "usd_per_million", kind: "number what", show: rate },
+    { title: "Amount", field: "usd", kind: "number", show: exactUsd },
+  ];
+  const total = exactUsd(charges.reduce((sum, line) => sum + line.usd, 0));
+  const why = call.cost_source === "reported" ? "The reported cost is the one that counts." : "The rates have changed since the call was stored.";
+  return [table(columns, charges), ...(isMatch ? [] : [quiet("At the gateway's rates (", named(rates), `) this comes to ${total}. ${why}`)])];
+}
+
+function sections(call, pricing) {
   const facts = (labels, show) => Object.entries(labels).map(([field, label]) => [label, field in call && show(call[field])]);
   const plainly = (fields) => Object.fromEntries(fields.map((field) => [field, sentence(field)]));
   const filter = (name, value) => [sentence(name), value && link(href(only({ [name]: value })), named(value))];
@@ -68,7 +81,7 @@ function sections(call) {
   const spread = call.spread_usd, cost = call.cost_usd;
   return [
     quiet(dates({ dateStyle: "medium", timeStyle: "long" }).format(Date.parse(call.timestamp))),
-    ...section("Failure", facts({ error_type: "Kind", error: "Message" }, named)),
+    ...section("Failure", call.status === "error" ? [["Kind", named(call.error_type ?? "Not given")], ["Message", named(call.error ?? "The sender gave none.")]] : []),
     ...section("Cache miss", call.cache_miss ? miss(call) : []),
     ...section("Who", WHOSE.map((name) => filter(name, call[FIELDS[name]]))),
     ...section("Tags", [
@@ -83,6 +96,7 @@ function sections(call) {
       ["Spend", spread && exactUsd((cost ?? 0) + spread)],
       ...facts(AMOUNTS, (amount) => amount && amount !== cost && exactUsd(amount)),
     ]),
+    ...arithmetic(call, pricing),
     ...section(call.estimated ? "Tokens, estimated" : "Tokens", facts(plainly(Object.keys(call).filter((field) => COUNTS.test(field) && field !== "cache_missed_tokens")), count)),
     ...section("Timings", facts({ ...TIMINGS, ...layers }, millis)),
     ...section("Origin", [["Trace id", call.traceparent && named(call.traceparent.split("-")[1] ?? call.traceparent)], ...facts(plainly(ORIGIN), named)]),

@@ -5,7 +5,7 @@ import { nameOf } from "./card.js";
 import { byId, element, fill, link, options } from "./dom.js";
 import { NO_RANGE, PERIODS, chosenPeriod, describe, during } from "./periods.js";
 
-const TABS = { overview: "Overview", cache: "Cache", calls: "Calls", failures: "Failures", quality: "Data quality", live: "Live" };
+const TABS = { overview: "Overview", cache: "Cache", calls: "Calls", failures: "Failures", budgets: "Budgets", quality: "Data quality", live: "Live" };
 const OF_NOW = ["live", "budgets"]; // these views follow only the tenant
 const TYPING_MS = 400;
 const [period, zone, filterName] = ["period", "zone", "filter-name"].map((id) => byId(id, HTMLSelectElement));

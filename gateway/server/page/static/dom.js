@@ -35,7 +35,7 @@ export const options = (labels) => Object.entries(labels).map(([value, label]) =
 export function fill(node, children) {
   const fresh = element("div", {}, ...children), old = node.childNodes;
   if (old.length === fresh.childNodes.length && [...old].every((child, n) => child.isEqualNode(fresh.childNodes[n]))) return;
-  const stops = () => [...node.querySelectorAll("a, [tabindex]")];
+  const stops = () => [...node.querySelectorAll("a, button, [tabindex]")];
   const place = stops().indexOf(document.activeElement);
   const scrolled = node.querySelector(".scrolls")?.scrollLeft;
   node.replaceChildren(...fresh.childNodes);

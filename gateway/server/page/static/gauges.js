@@ -1,25 +1,14 @@
-// Budgets, cache hit rates and layer timings, each against its limit. Of the filters, only the tenant applies.
+// Failures, cache hit rates and layer timings, each against its limit. Of the filters, only the tenant applies.
 
 import { href } from "./address.js";
 import { card } from "./card.js";
 import { element, extent, link, named, quiet } from "./dom.js";
-import { count, millis, percent, usd } from "./format.js";
+import { count, millis, percent } from "./format.js";
 import { NO_RANGE } from "./periods.js";
 import { boundsOf } from "./reports.js";
 
-const MAX_BUDGETS = 8;
-const NEARLY_SPENT = 0.8;
 const MANY_FAILURES = 0.05;
 const note = "last five minutes";
-
-export const budgets = card("budgets", "Budgets", async (reports) => {
-  const { budgets: states, suspensions } = await reports.ofTenant("budgets");
-  const urgency = (state) => (state.status === "active" ? 0 : 1e9) + state.spend_usd / state.limit_usd;
-  const items = [...suspensions.map(suspension), ...states.toSorted((a, b) => urgency(b) - urgency(a)).map(budget)];
-  const hidden = items.splice(MAX_BUDGETS).length;
-  if (hidden) items.push(element("li", { className: "quiet" }, `${count(hidden)} more: see bardo-gateway budgets list`));
-  return items.length ? { note: "each in its own period", body: [list(items)] } : null;
-});
 
 /** Always the last five minutes, since an older figure would look like health. */
 const recent = (reports) => reports.ofTenant("analytics/performance");
@@ -59,26 +48,6 @@ function overhead({ layer, name, p95_ms: p95, target_ms: target, threshold_ms: t
   // Every target is at the same place, so that the bars compare at a glance.
   const label = layer ? `L${layer} ${name}` : name[0].toUpperCase() + name.slice(1);
   return gauge(label, millis(p95), verdict, tone, (0.75 * p95) / target, 0.75);
-}
-
-function budget(state) {
-  const used = state.spend_usd / state.limit_usd;
-  const tone = used >= 1 || state.status !== "active" ? "bad" : used >= NEARLY_SPENT ? "warn" : "good";
-  const status = state.status === "active" ? "" : `, ${state.status}`;
-  const unpriced = state.unpriced_requests ? `, without ${count(state.unpriced_requests)} unpriced` : "";
-  const largest = state.members.length ? ` (most: ${state.members[0].id})` : "";
-  const name = `${who(state)} · ${state.period}${state.per ? ` · per ${state.per}${largest}` : ""}`;
-  return gauge(name, usd(state.spend_usd), `of ${usd(state.limit_usd)}${status}${unpriced}`, tone, used, NEARLY_SPENT);
-}
-
-function suspension(held) {
-  return element("li", { className: "bad" }, named(who(held)), " is suspended", ...(held.reason ? [": ", named(held.reason)] : []));
-}
-
-function who({ tenant_id, golem_id, feature_id, user_id, session_id }) {
-  const parts = [tenant_id, golem_id && `golem ${golem_id}`, feature_id && `feature ${feature_id}`];
-  parts.push(user_id && `user ${user_id}`, session_id && `session ${session_id}`);
-  return parts.filter(Boolean).join(", ") || "everyone";
 }
 
 function gauge(name, figure, verdict, tone, filled, mark) {

@@ -3,6 +3,7 @@
 import { filters, go, href, one } from "./address.js";
 import { Refusal, TooSlow, forgetAnswers, key, pause } from "./api.js";
 import { breakdowns } from "./breakdowns.js";
+import { budgetSummary, budgets } from "./budgets.js";
 import { cache } from "./cache.js";
 import { showCall } from "./call.js";
 import { calls, dearest, failures, latestFailures } from "./calls.js";
@@ -12,7 +13,7 @@ import { chosenView, offer, showControls } from "./controls.js";
 import { byId, fill, link, named } from "./dom.js";
 import { feed, updateFeed } from "./feed.js";
 import { duration } from "./format.js";
-import { answered, budgets, hitRates, layers } from "./gauges.js";
+import { answered, hitRates, layers } from "./gauges.js";
 import { chosenPeriod, isZone, ownZone } from "./periods.js";
 import { quality } from "./quality.js";
 import { openReports } from "./reports.js";
@@ -24,12 +25,13 @@ const FRESH_MS = 15_000; // a figure that is older says how old
 const REST_FOR_EACH_MS_OF_WORK = 10; // on a large ledger, an open page must not slow ingest
 const GLANCE_MS = 150;
 const VIEWS = {
-  overview: [totals, chart, changes, ...breakdowns, dearest, budgets],
+  overview: [totals, chart, changes, ...breakdowns, dearest, budgetSummary],
   cache,
   calls: [calls],
   failures: [failures, latestFailures],
+  budgets,
   quality,
-  live: [answered, hitRates, budgets, layers, feed],
+  live: [answered, hitRates, budgetSummary, layers, feed],
 };
 
 const board = byId("board");

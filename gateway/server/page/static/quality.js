@@ -7,61 +7,48 @@ import { ago, count, counted, percent, usd } from "./format.js";
 
 const MAX_MODELS = 50;
 const MAX_DOUBLES = 20;
-/** The key of the configuration that prices each count, apart from tokens. */
-const RATES = {
-  web_searches: "web_searches_kcount", social_searches: "social_searches_kcount", storage_searches: "storage_searches_kcount",
-  rerank_searches: "rerank_searches_kcount", code_executions: "code_executions_kcount", input_text_messages: "input_text_messages_kcount",
-  input_audio_seconds: "input_audio_hours", output_audio_seconds: "output_audio_hours", input_document_pages: "input_document_kpages",
-  input_annotated_document_pages: "input_annotated_document_kpages", input_characters: "input_mchars", input_pixels: "input_gpixels",
-  generated_images: "generated_image",
-};
-const UNITS = { kcount: "a thousand", kpages: "a thousand pages", hours: "an hour", mchars: "a million characters", gpixels: "a billion pixels", image: "an image" };
 
 const shellWord = (text) => (/^[\w./:@-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
-const tomlKey = (text) => JSON.stringify(text).replaceAll("\x7f", "\\u007f");
 const code = (text) => element("pre", { tabIndex: 0 }, text);
 
-/** The rates are left as dots, which the gateway refuses, so that pasting them as they are cannot price a model at zero. */
-function priceMend(row) {
-  if (row.model === null) return [quiet("These calls name no model. Have their sender give a model or a cost.")];
-  const lacking = Object.keys(RATES).filter((name) => row.missing?.includes(name)).map((name) => RATES[name]);
-  const lines = [
-    `[prices.${tomlKey(row.model)}]`,
-    "input = ...  # US dollars for a million tokens",
-    "output = ...",
-    ...(row.partly_priced ? ["cache_read = ..."] : []),
-    ...lacking.map((rate) => `${rate} = ...  # for ${UNITS[rate.split("_").at(-1)]}`),
-  ];
-  return [
-    row.missing
-      ? quiet("Priced as ", named(row.missing), ". Rates in the configuration replace all the listed ones, in every tier and region:")
-      : quiet("Add its rates to the configuration:"),
-    code(lines.join("\n")),
-    quiet("Send the gateway SIGHUP or restart it, and price the stored calls again:"),
-    code(`bardo-gateway reprice --model=${shellWord(row.model)} --apply`),
-  ];
-}
+/** Commands need the port, which an address leaves out if it is the usual one. */
+const http = `${location.protocol}//${location.hostname}:${location.port || (location.protocol === "https:" ? 443 : 80)}`;
+const advice = (reports) => reports.ask("advice", { http });
 
 function usageMend({ provider }) {
-  const advice = "Read each stream to its end, where the counts come.";
-  if (["anthropic", "google"].includes(provider)) return [quiet(advice)];
-  return [quiet(advice, " OpenAI's chat API sends them only if asked:"), code('stream_options={"include_usage": True}')];
+  const reading = "Read each stream to its end, where the counts come.";
+  if (["anthropic", "google"].includes(provider)) return [quiet(reading)];
+  return [quiet(reading, " OpenAI's chat API sends them only if asked:"), code('stream_options={"include_usage": True}')];
 }
 
-function doubts(id, title, field, note, filter, mend) {
+/** `find(reports)` returns the `rows`, each with its `calls`, and the lines that say if the list was `cut`. */
+function doubts(id, title, note, filter, find, mend) {
   return card(id, title, async (reports) => {
-    const report = await reports.ask("quality"), cut = leftOut(report, "models");
-    const rows = report.models.filter((row) => row[field]).sort((a, b) => b[field] - a[field]);
+    const { rows, cut } = await find(reports);
     const entry = (row) => {
       const calls = href({ view: "calls", ...only({ model: row.model, provider: row.provider, ...filter }) });
       const name = element("p", { className: "subject" }, link(calls, nameOf(row.model)), element("small", {}, named(row.provider ?? "")));
-      const size = quiet(`${count(row[field])} ${row[field] === 1 ? "call" : "calls"}`);
-      return element("li", {}, element("div", {}, name, size), element("div", {}, ...mend(row)));
+      return element("li", {}, element("div", {}, name, quiet(counted(row.calls, "call", "calls"))), element("div", {}, ...mend(row)));
     };
     if (!rows.length) return { body: cut.length ? cut : [quiet("None in this period.")] };
     const more = rows.length > MAX_MODELS ? [quiet(`The CSV has ${count(rows.length - MAX_MODELS)} more.`)] : [];
     return { note, body: [element("ul", { className: "doubts" }, ...rows.slice(0, MAX_MODELS).map(entry)), ...more, ...cut], csv: csvOf(rows) };
   });
+}
+
+function lackingPrices(id, title, note, cost_source) {
+  async function find(reports) {
+    const report = await advice(reports);
+    return { rows: report.prices.filter((row) => row.cost_source === cost_source), cut: leftOut(report, "prices") };
+  }
+  const step = ({ text, toml, command }) => [quiet(element("bdi", {}, text)), ...[toml, command].filter(Boolean).map(code)];
+  return doubts(id, title, note, { cost_source }, find, (row) => row.steps.flatMap(step));
+}
+
+async function findEstimated(reports) {
+  const report = await reports.ask("quality");
+  const rows = report.models.filter((row) => row.estimated).map(({ model, provider, estimated: calls }) => ({ model, provider, calls }));
+  return { rows: rows.sort((a, b) => b.calls - a.calls), cut: leftOut(report, "models") };
 }
 
 const latest = (title, reports) => ({ title, field: "last_at", kind: "number quiet", show: (time) => ago(reports.now - time * 1000) });
@@ -87,7 +74,7 @@ const doubles = card("doubles", "Likely doubles", async (reports) => {
   if (rows.length) {
     body.push(
       quiet("Both calls of each pair count. Make the two reporters agree where they differ. If a pair is one call, take an id from the CSV and run:"),
-      code("bardo-gateway void --tenant=TENANT --event-id=ID --apply"),
+      code(`bardo-gateway void --tenant=TENANT --event-id=ID --apply ${(await advice(reports)).flags}`),
     );
   }
   if (rows.length > MAX_DOUBLES) body.push(quiet(`The CSV has ${count(rows.length - MAX_DOUBLES)} more.`));
@@ -107,7 +94,7 @@ const missingTags = card("missing-tags", "Missing tags", async (reports) => {
     { title: "Spend", field: "spend_usdc", kind: "number", show: usd },
     { title: "Share", field: "spend_share", kind: "number", show: percent },
   ];
-  const mend = code(`bardo-gateway retag --without=${shellWord(tagged(rows[0].name))} --set-tag=${shellWord(`${rows[0].name}=VALUE`)}`);
+  const mend = code(`bardo-gateway retag --without=${shellWord(tagged(rows[0].name))} --set-tag=${shellWord(`${rows[0].name}=VALUE`)} ${(await advice(reports)).flags}`);
   const body = [table(columns, rows), quiet("To tag them, add the filters that choose whose they were:"), mend];
   return { note: "most calls have them", body, csv: csvOf(rows) };
 });
@@ -142,9 +129,9 @@ const sources = card("sources", "Sources", async (reports) => {
 });
 
 export const quality = [
-  doubts("unpriced", "Unpriced", "unpriced", "counted as $0", { cost_source: "unpriced" }, priceMend),
-  doubts("partly-priced", "Partly priced", "partly_priced", "a rate is missing", { cost_source: "partial" }, priceMend),
-  doubts("estimated", "Estimated", "estimated", "the tokens are a guess", { estimated: "true" }, usageMend),
+  lackingPrices("unpriced", "Unpriced", "counted as $0", "unpriced"),
+  lackingPrices("partly-priced", "Partly priced", "a rate is missing", "partial"),
+  doubts("estimated", "Estimated", "the tokens are a guess", { estimated: "true" }, findEstimated, usageMend),
   doubles,
   missingTags,
   tagsLeftOut,
