@@ -4,7 +4,7 @@ import re
 from enum import StrEnum
 from typing import NamedTuple
 
-from gateway.diagnosis.calls import HOUR_MILLIS, Call, Request
+from gateway.diagnosis.calls import Call, Request
 
 NOTICEABLE_TOKENS = 2048
 """From usage alone, a smaller loss is no miss: agents rewrite the end of their history all the time."""
@@ -83,10 +83,11 @@ class Entry:
 
     def has_expired(self, call: Call) -> bool:
         """Return whether the entry had outlived its lifetime when the call began."""
-        seconds = self.last.cache.rule.lifetime_seconds
-        if seconds is None:
+        rule = self.last.cache.rule
+        if rule.lifetime_seconds is None:
             return False
-        return call.start - self.last.start > (HOUR_MILLIS if self.is_hourly else seconds * 1000)
+        seconds = rule.long_lifetime_seconds if self.is_hourly else rule.lifetime_seconds
+        return call.start - self.last.start > seconds * 1000
 
     def explain(self, call: Call, tokens: int, *, is_conversation: bool) -> Miss:
         """Return the verdict on a call that should have read `tokens` more of this entry."""

@@ -17,11 +17,13 @@ class CacheRule(NamedTuple):
     step_tokens: int = 128
     """Reads are rounded down to a multiple of this."""
     lifetime_seconds: float | None = None
-    """How long an unused entry lasts, if the provider says. A one-hour write lasts an hour."""
+    """How long an unused entry lasts, if the provider says."""
     automatic: bool = True
     """Whether prompts are cached without the request's asking."""
     evicts_early: bool = True
     """Whether an entry can be lost within its lifetime."""
+    long_lifetime_seconds: float = 3600
+    """How long an entry lasts that was written as `cache_write_1h_tokens`."""
 
 
 Changes = Mapping[str, Any]
@@ -43,8 +45,8 @@ RULES: tuple[tuple[str, Changes], ...] = (
     ("aws/nova-*", {"step_tokens": 1, "lifetime_seconds": 300}),
     ("openai/*", {"lifetime_seconds": 600}),
     ("azure/*", {"lifetime_seconds": 600}),
-    ("*/gpt-5-[6-9]*", {"lifetime_seconds": 1800}),
-    ("*/gpt-[6-9]*", {"lifetime_seconds": 1800}),
+    ("*/gpt-5-[6-9]*", {"lifetime_seconds": 1800, "long_lifetime_seconds": 43_200}),
+    ("*/gpt-[6-9]*", {"lifetime_seconds": 1800, "long_lifetime_seconds": 43_200}),
     ("*/gemini-*", {"min_tokens": 4096, "step_tokens": 1024}),
     ("*/gemini-2-5-*", {"min_tokens": 2048}),
     # These may send the next call to another upstream or region, which has a cache of its own.

@@ -40,8 +40,11 @@ _MODEL_CALL = re.compile(
 _MODEL_IN_PATH = re.compile(r"/(?:models/([^/:]+):|deployments/([^/]+)/)")
 _BEDROCK_MODEL = re.compile(r"/model/(.+)/(?:invoke|converse)[\w-]*/*$")
 _FETCHED_RESPONSE = re.compile(r"/responses/[^/]+(/cancel)?/*$")
-# A POST to these changes a stored object, and gets back usage that is counted elsewhere.
-_STORED_OBJECT = re.compile(r"/(chat/completions|batches|interactions)/[^/]+(/cancel)?/*$")
+# A POST to these only counts tokens, or gets back a stored object whose usage is counted elsewhere.
+_NO_NEW_USAGE = re.compile(
+    r"(/(chat/completions|batches|interactions)/[^/]+(/cancel)?|tokens|tokeniz[\w-]+)/*$",
+    re.IGNORECASE,
+)
 # What these routes charge for. If the response does not count it, no guess from text can.
 _UNGUESSABLE = {"/audio/": "audio_seconds", "/images/": "images", ":predict": "predictions"}
 
@@ -57,7 +60,7 @@ def is_model_call(method: str, path: str) -> bool:
 def may_show_usage(method: str, path: str) -> bool:
     """Return whether a reply is worth metering: that of any POST, or a background response."""
     if method == "POST":
-        return is_model_call(method, path) or not _STORED_OBJECT.search(path)
+        return is_model_call(method, path) or not _NO_NEW_USAGE.search(path)
     return method == "GET" and bool(_FETCHED_RESPONSE.search(path))
 
 

@@ -87,6 +87,14 @@ def test_an_entry_written_for_an_hour_lasts_an_hour(diagnose, seconds, cause):
     assert found["e1"]["cache_miss"] == cause
 
 
+@pytest.mark.parametrize(("hours", "has_expired"), [(11, False), (13, True)])
+def test_openais_long_write_lasts_twelve_hours(diagnose, hours, has_expired):
+    first = call(-14 * 3600, 20_000, 0, model="gpt-6-sol", cache_write_1h_tokens=20_000)
+    second = call((hours - 14) * 3600, 21_000, 0, model="gpt-6-sol")
+    found = diagnose([first, second], thread_id="t")
+    assert (found["e1"]["cache_miss"] == "expired") == has_expired
+
+
 @pytest.mark.parametrize(("seconds", "cause"), [(20, "unknown"), (2000, "expired")])
 def test_a_cache_that_evicts_early_is_never_blamed_on_the_request(diagnose, seconds, cause):
     found = diagnose([*opening(GPT), call(seconds, 21_000, 0, model=GPT)], session_id="s")

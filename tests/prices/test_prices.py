@@ -42,6 +42,7 @@ MODALITIES = ("audio", "image", "video")
 def calls(draw):
     provider, model = draw(st.one_of(map(st.sampled_from, (LISTED, MAJOR, EXTRA, RARE))))
     plain, reads, writes, hourly, outputs = (draw(st.integers(0, 150_000)) for _ in range(5))
+    hourly = 0 if "gpt-" in model else hourly  # The list lacks OpenAI's rate for long writes.
     reasoning = draw(st.integers(0, outputs))
     extras = {}
     if draw(st.booleans()):

@@ -154,7 +154,8 @@ def _spellings(field: str) -> set[str]:
 
 
 def _unknown_fields(message: Message) -> set[int]:
-    return {field.field_number for field in UnknownFieldSet(message)}
+    fields: Any = UnknownFieldSet(message)  # its stub does not say that it can be iterated
+    return {field.field_number for field in fields}
 
 
 def _rename_old_members(parent: dict[str, Any]) -> None:
