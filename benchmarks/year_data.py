@@ -46,7 +46,7 @@ SELECT n + 1 AS entry, at_ AS "timestamp", at_ + 50 AS received_at,
     'model-' || m AS model, ['anthropic', 'openai', 'google'][m % 3 + 1] AS provider,
     inputs AS input_tokens, outputs AS output_tokens, reads AS cache_read_tokens,
     naive - 2700 * reads AS cost_nanos, naive AS naive_cost_nanos, 0 * naive AS spread_nanos,
-    2700 * reads AS savings_prefix_cache_nanos, CASE WHEN ok THEN 'computed' END AS cost_source,
+    2700 * reads AS savings_prefix_cache_nanos, CASE WHEN ok THEN 'priced' END AS cost_source,
     300 + r % 30011 / 7 AS latency_ms, CASE WHEN ok THEN at_ * 1000 END AS diagnosed_at,
     CASE WHEN missed THEN ['expired', 'system_changed', 'provider'][CAST(r % 3 AS INTEGER) + 1] END
         AS cache_miss,

@@ -19,7 +19,7 @@ from gateway.events.batch import EventBatch
 from gateway.events.tag_columns import tag_values
 from gateway.events.tags import PREFIX, tag_sql
 from gateway.ledger import Ledger
-from gateway.ledger.query import QUARTER_HOUR, Aggregation, Count, Measure, Row, Scope, Sum
+from gateway.ledger.query import QUARTER_HOUR, SPEND, Aggregation, Count, Measure, Row, Scope, Sum
 from gateway.ledger.tables import EVENTS, Columns
 from gateway.prices.names import base_model
 from gateway.reports.periods import Period, calendar_period
@@ -31,7 +31,7 @@ MAX_MEMBERS = 200_000
 MAX_MEMBERS_IN_ALL = 1_000_000
 
 _MEASURES: dict[str, Measure] = {
-    "spend": Sum("cost_nanos + spread_nanos"),
+    "spend": Sum(SPEND),
     "unpriced": Count("cost_source = 'unpriced'"),
 }
 _AHEAD_MILLIS = 2 * 86_400_000  # an event may be dated up to a day ahead
