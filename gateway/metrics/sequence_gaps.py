@@ -132,7 +132,7 @@ class SequenceGaps:
         for code, own in groupby(zip(codes[starts].tolist(), runs, strict=True), itemgetter(0)):
             tenant, golem_id = keys[code]
             key = hash((tenant or DEFAULT_TENANT, golem_id))  # as it is stored
-            golem = self._golems[key] = self._golems.pop(key, None) or _Golem()
+            golem = self._golems[key] = self._golems.pop(key, _Golem())
             yield golem, [run for _, run in own], code in streaming
         while len(self._golems) > MAX_GOLEMS:
             self._golems.popitem(last=False)

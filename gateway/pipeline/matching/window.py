@@ -185,7 +185,7 @@ def add_writes(window: Window, spans: SpanTree, writes: Writes) -> None:
         merges = zip(*listed, writes.is_ended[is_merged].tolist(), strict=True)
         for row, (tenant, event_id, listing, is_ended) in enumerate(merges):
             ids = json.loads(listing)
-            members = [o for member in ids if (o := window.get(tenant, member))]
+            members = [known for member in ids if (known := window.get(tenant, member))]
             for member in members:
                 if call := window.tenants[tenant].calls.get(member):
                     window.tenants[tenant].remove_call(call)
