@@ -5,7 +5,6 @@ from math import inf
 from typing import Any, NamedTuple
 
 from gateway.events.money import to_usd
-from gateway.ledger.query import AT_LEAST_ONE as AT_LEAST_ONE
 from gateway.ledger.query import CALLS, IS_MISS, SPEND, Count, Measure, Row, Sum
 
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import msgspec
 
 from gateway.ledger import Ledger
-from gateway.ledger.query import Aggregation, Count, Largest, Measure, Row, Sum
+from gateway.ledger.query import AT_LEAST_ONE, Aggregation, Count, Largest, Measure, Row, Sum
 from gateway.ledger.tables import EVENTS
 from gateway.prices import PriceBook
 from gateway.prices.book import SLOT_MILLIS
 from gateway.prices.tariff import Tariff
 from gateway.prices.units import EXTRA_UNITS, PRICE_KEYS, TEXT_UNITS, per_million
-from gateway.reports.figures import AT_LEAST_ONE
 from gateway.reports.filters import FilteredQuery
 from gateway.reports.scope import scope_of
 from gateway.reports.truncation import Truncated, cut_lists
