@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
-from gateway.config.settings import Config, validate_config
+from gateway.config.loading import validate_config
+from gateway.config.settings import Config
 
 _RELOADABLE = (
     "budgets",

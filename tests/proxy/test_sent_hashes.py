@@ -9,7 +9,7 @@ import pytest
 
 from gateway import InferenceEnd
 from gateway.client import Client, instrument, outbox
-from gateway.config.settings import validate_config
+from gateway.config.loading import validate_config
 from gateway.errors import StartupError
 from gateway.events.receipt import Receipt
 from gateway.proxy import recorder
