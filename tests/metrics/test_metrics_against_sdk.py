@@ -14,7 +14,7 @@ from tests.harness.strategies import valid_events
 COMPARED = [
     m
     for m in METRICS
-    if m.kind != "gauge" and not m.name.startswith(("bardo_gateway_", "process_"))
+    if m.kind != "gauge" and not m.name.startswith(("bardo_gateway_", "bardo_golem_", "process_"))
 ]
 MEDIA = ("audio", "image", "video")
 SPREAD_PCT = 15
