@@ -125,6 +125,7 @@ CREATE TABLE IF NOT EXISTS events_local ON CLUSTER '{cluster}' (
     diagnosed_at Nullable(Int64) CODEC(ZSTD),
     tags Nullable(String) CODEC(ZSTD),
     tags_left_out Nullable(String) CODEC(ZSTD),
+    error_message Nullable(String) CODEC(ZSTD),
     correction_id Nullable(String) CODEC(ZSTD),
     correction_kind LowCardinality(Nullable(String)) CODEC(ZSTD),
     corrected_by LowCardinality(Nullable(String)) CODEC(ZSTD),

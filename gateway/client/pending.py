@@ -11,7 +11,7 @@ from msgspec.structs import asdict, astuple, replace
 
 from gateway.client.attribution import overlaid
 from gateway.client.hashing import Prompt
-from gateway.events import GolemEvent, InferenceEnd, ProviderFallback
+from gateway.events import GolemEvent, InferenceEnd, InferenceError, ProviderFallback
 from gateway.events.fields import PERSONAL_IDS
 from gateway.events.flat_json import to_json
 from gateway.events.schema import FIELDS, KNOWN_TYPES
@@ -68,6 +68,8 @@ def complete(event: GolemEvent, attribution: Mapping[str, Any], time: float) -> 
     event = type(event)(**{name: _plain(name, value) for name, value in values.items()})
     if isinstance(event, ProviderFallback) and len(to_json(event)) > _MAX_EVENT_BYTES:
         event = replace(event, error=event.error and event.error[:2000])
+    if isinstance(event, InferenceEnd | InferenceError) and event.error_message:
+        event = replace(event, error_message=event.error_message[:1000])
     if len(to_json(event)) > _MAX_EVENT_BYTES:
         raise ValueError(f"it is over {_MAX_EVENT_BYTES:,} bytes")
     if tags:  # They have a bound of their own, and must never cost the event.

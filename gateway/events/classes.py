@@ -183,6 +183,8 @@ class InferenceEnd(GolemEvent, kw_only=True, frozen=True):
             system blocks and the messages' blocks are numbered together, from 1.
         preamble_share: The share of the prompt that the tools and the system prompt make up, from 0
             to 1.
+        error_message: Why the call failed after it had used tokens, if it did. As in
+            InferenceError.
     """
 
     model: str | None = None
@@ -257,6 +259,7 @@ class InferenceEnd(GolemEvent, kw_only=True, frozen=True):
     provider_cache_miss: str | None = None
     cache_breakpoints: str | None = None
     preamble_share: float | None = None
+    error_message: str | None = None
 
 
 class CacheHit(GolemEvent, kw_only=True, frozen=True):
@@ -322,6 +325,8 @@ class InferenceError(GolemEvent, kw_only=True, frozen=True):
         latency_ms: The time until the failure.
         reported_by: As in InferenceEnd.
         parent_span_id: As in InferenceEnd.
+        error_message: Why. The gateway removes what looks like a key and keeps the first 200
+            characters.
     """
 
     model: str | None = None
@@ -330,6 +335,7 @@ class InferenceError(GolemEvent, kw_only=True, frozen=True):
     latency_ms: float | None = None
     reported_by: str | None = None
     parent_span_id: str | None = None
+    error_message: str | None = None
 
 
 class CacheStats(GolemEvent, kw_only=True, frozen=True):

@@ -202,6 +202,7 @@ TABLE = (
     Field("diagnosed_at", INTEGER, is_exported=False),
     Field("tags", TAGS),
     Field("tags_left_out", ID),
+    Field("error_message", ID),
 )
 
 DIMENSIONS = {field.dimension: field for field in TABLE if field.dimension}

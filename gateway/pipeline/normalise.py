@@ -73,8 +73,9 @@ def normalise(batch: EventBatch, now_millis: int) -> Normalised:
             columns[name] = pc.ascii_lower(batch.column(name))
     if "cache_layer" in batch:
         columns["cache_layer"] = _cache_layers(batch.column("cache_layer"))
-    if "error" in batch:
-        columns["error"] = _scrub(batch.column("error"))
+    for name in ("error", "error_message"):
+        if name in batch:
+            columns[name] = _scrub(batch.column(name))
     invalidations = batch.is_type(CacheInvalidation)
     if invalidations.any():
         columns["count"] = to_column(batch.numbers("count", 1), invalidations)

@@ -15,7 +15,7 @@ from gateway.pipeline.times import times_of
 
 MAX_TEXT_BYTES = 256
 MAX_AHEAD_MILLIS = 86_400_000
-_NOT_LIMITED = ("error", "problem")  # an overlong error is cut, not refused
+_NOT_LIMITED = ("error", "error_message", "problem")  # an overlong error is cut, not refused
 
 
 class Cause(StrEnum):

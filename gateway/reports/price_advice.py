@@ -131,7 +131,8 @@ def _steps(rows: list[Row], book: PriceBook, setup: Setup) -> list[Step]:
     steps = [Step(f"No rate can mend {why}. Have the sender give a cost.") for why in beyond_rates]
     reprice = f"bardo-gateway reprice --model={shlex.quote(model)} --apply {setup.flags}"
     if entries:
-        toml = "\n".join(_entry(rows[0], *key, rates) for key, rates in entries.items())
+        narrowest_first = sorted(entries, key=lambda key: key.count(None))  # as the first holds
+        toml = "\n".join(_entry(rows[0], *key, entries[key]) for key in narrowest_first)
         add, load = _how_to_configure(setup)
         steps += [
             Step(add, toml),

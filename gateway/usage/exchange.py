@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from gateway._support.clock import Clock
 from gateway._support.text import truncate
-from gateway.events import GolemEvent, InferenceEnd
+from gateway.events import GolemEvent, InferenceEnd, InferenceError
 from gateway.events.flat_json import load_item
 from gateway.usage.encodings import Decoder, decoder_for
 from gateway.usage.estimate import text_length, tokens_in
@@ -20,9 +20,11 @@ from gateway.usage.formats import Usage, usage_in_headers
 from gateway.usage.forms import as_json
 from gateway.usage.identity import end_user
 from gateway.usage.meter import CUT_SHORT, UsageMeter, failure
-from gateway.usage.values import Json, as_object, as_text
+from gateway.usage.values import Json, as_object, as_text, member
 
 log = logging.getLogger(__name__)
+
+_MAX_REFUSAL_BYTES = 16_384
 
 METERED_HEADER = "x-bardo-metered"
 """The proxy sets this on its replies, so that the client library does not count the call again."""
@@ -106,6 +108,7 @@ class Exchange:
         self._status: int | None = None
         self._meter = UsageMeter()
         self._decode: Decoder | None = None
+        self._refusal = b""
         self.is_finished = False
 
     def begin(
@@ -115,7 +118,7 @@ class Exchange:
         self._status = status
         self._meter.fallback = usage_in_headers(headers or {}) or self._speech()
         try:
-            self._decode = decoder_for(encoding) if status < 300 else None
+            self._decode = decoder_for(encoding)
         except LookupError:
             log.warning("a response's content encoding is unknown, so its usage is estimated")
 
@@ -123,7 +126,13 @@ class Exchange:
         """Decode and meter the next chunk of the response's body."""
         try:
             for piece in self._decode(data) if self._decode else ():
-                self._meter.feed(piece)
+                if (self._status or 0) < 300:
+                    self._meter.feed(piece)
+                elif len(self._refusal) + len(piece) <= _MAX_REFUSAL_BYTES:
+                    self._refusal += piece
+                else:
+                    self._decode = None
+                    break
         except Exception:
             self._decode = None
             log.warning("a response could not be read, so its usage is estimated")
@@ -151,7 +160,8 @@ class Exchange:
             if error_type and not self._runs_model:
                 return []
             if error_type:
-                return [failure(known | {"model": self._model()}, error_type)]
+                known |= {"model": self._model(), "error_message": _message_in(self._refusal)}
+                return [failure(known, error_type)]
             known["time_to_first_token_ms"] = self._first_token_ms
             return [self._completed(event) for event in self._metered(known)]
         except Exception:
@@ -179,6 +189,9 @@ class Exchange:
         last = events[-1] if events else None
         if self._is_broken and isinstance(last, InferenceEnd) and last.estimated:
             events.append(failure(known, CUT_SHORT))
+        if events and isinstance(failed := events[-1], InferenceError):
+            why = failed.error_message or failed.error_type  # The charged call says so too.
+            events[:-1] = [replace(event, error_message=why) for event in events[:-1]]
         return events
 
     @cached_property
@@ -216,3 +229,10 @@ class Exchange:
 
     def _elapsed_ms(self) -> float:
         return (self._timer() - self._began) * 1000
+
+
+def _message_in(refusal: bytes) -> str | None:
+    """Return the message of a provider's error response, wherever that provider puts it."""
+    body = load_item(refusal)
+    places = (("error", "message"), ("error",), ("message",))
+    return next(filter(None, (as_text(member(body, *place)) for place in places)), None)

@@ -7,6 +7,7 @@ from typing import Any
 
 from gateway.events import GolemEvent, InferenceEnd, InferenceError
 from gateway.usage.attempts import Attempts
+from gateway.usage.error_messages import safe_message
 from gateway.usage.estimate import text_length, tokens_in
 from gateway.usage.formats import (
     BEDROCK_METRICS,
@@ -83,6 +84,7 @@ class UsageMeter:
         self._characters = 0
         self._has_ended = self._is_flushed = False
         self._error_type: str | None = None
+        self._error_message: str | None = None
         self.is_response = False
         """Whether anything so far came from a model."""
         self.is_pending = False
@@ -169,7 +171,7 @@ class UsageMeter:
             events.append(InferenceEnd(**own, **step.usage._asdict()))
         is_cut_short = is_stream and self._is_cut_short(caller_left)
         if error_type := self._error_type or (CUT_SHORT if is_cut_short else None):
-            events.append(failure(fields, error_type))
+            events.append(failure(fields | {"error_message": self._error_message}, error_type))
         return events
 
     def _is_cut_short(self, caller_left: bool) -> bool:
@@ -228,6 +230,7 @@ class UsageMeter:
             names = (member(error, name) for name in ("code", "status", "type"))
             named = next((name for name in names if name and isinstance(name, str | int)), "error")
             self._error_type = str(named)[:_MAX_NAME]
+            self._error_message = as_text(member(error, "message"))
 
     def _read_names(self, response: Json, usage: Json) -> None:
         named = response.get("model") or response.get("modelVersion") or response.get("agent")
@@ -269,6 +272,7 @@ def failure(fields: dict[str, Any], error_type: str) -> InferenceError:
     """
     shared = _sibling_fields(fields, "error") | {"latency_ms": fields.get("latency_ms")}
     wanted = {name: shared[name] for name in InferenceError.__struct_fields__ if name in shared}
+    wanted["error_message"] = safe_message(error_type, wanted.get("error_message"))
     return InferenceError(**wanted, error_type=error_type)
 
 

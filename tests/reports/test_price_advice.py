@@ -15,6 +15,7 @@ from tests.pipeline.test_matching import send, span
 
 TOKENS = {"input_tokens": 100_000, "output_tokens": 1000, "cache_read_tokens": 90_000}
 GPT = {"model": "gpt-5", "provider": "openai", **TOKENS}
+FABLE = {"model": "claude-fable-5-2", **TOKENS}
 RATES = {"input": 2, "output": 10, "cache_read": 0.5, "cache_write": 3}
 OURS = 'it\'s "ours" $HOME'
 # What each costs at those rates, and at 4 for any other.
@@ -25,13 +26,14 @@ LACKING = {
     "images": ({"model": "our-painter", "generated_images": 3}, 12),
     "speech": ({"model": "our-voice", "input_characters": 500_000}, 2),
     "one unit": ({**GPT, "generated_images": 1}, 4.03375),
-    "tier": ({**GPT, "service_tier": "scale"}, 0.075),
+    "tier": ({**FABLE, "service_tier": "scale"}, 0.075),
     "region": ({**GPT, "region": "mars"}, 0.075),
     "own price": ({"model": "own", "input_tokens": 1_000_000, "web_searches": 1000}, 11),
 }
 PRICED = {
     "standard": GPT,
-    "flex": {**GPT, "model": "", "service_tier": "flex"},
+    "batch": {**FABLE, "service_tier": "batch"},
+    "fast": {**FABLE, "service_tier": "fast"},
     "long": {"model": "gemini-2.5-pro", **TOKENS, "input_tokens": 300_000},
     "audio": {"model": "gpt-4o-audio-preview", **TOKENS, "input_audio_tokens": 500},
     "hour": {"model": "claude-sonnet-4-5", **TOKENS, "cache_write_1h_tokens": 900},
@@ -79,11 +81,11 @@ def test_following_the_advice_prices_those_calls_and_changes_no_other_cost(start
     wait_for(lambda: "reloaded" in started.log.read_text())
     commands = {step["command"].replace("ADMIN_KEY", key) for step in steps if step["command"]}
     for command in commands:
-        assert run_cli(*shlex.split(command)[1:]).returncode == 0
+        assert "repriced" in run_cli(*shlex.split(command)[1:]).stdout
 
     publish(PRICED, " again")
     after = stored()
-    assert {call["cost_source"] for call in after.values()} == {"priced"}
+    assert [name for name, call in after.items() if call["cost_source"] != "priced"] == []
     assert {n: after[n]["cost_usd"] for n in LACKING} == {n: c for n, (_, c) in LACKING.items()}
     for name in PRICED:
         assert after[name] == before[name]

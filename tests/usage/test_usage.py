@@ -119,8 +119,8 @@ def test_openrouters_charge_is_the_cost(own_key, cost):
 
 
 def test_an_error_inside_a_stream_is_an_error_event():
-    assert metered(b": comment\n\n", sse({"error": {"code": 429, "message": "a prompt"}})) == [
-        InferenceError(error_type="429")
+    assert metered(b": comment\n\n", sse({"error": {"code": 400, "message": "a prompt"}})) == [
+        InferenceError(error_type="400")
     ]
 
 

@@ -25,6 +25,7 @@ from gateway.receivers.otlp.facts import (
 )
 from gateway.receivers.otlp.names import SPAN_PROVIDERS, model_in_span_name
 from gateway.receivers.otlp.wire import LOGS, TRACES, Signal
+from gateway.usage.error_messages import safe_message
 
 _FROM_RESOURCE = ("tenant_id", *(field.name for field in OWNERS.values()))
 _CALL_DETAILS = "gen_ai.client.inference.operation.details"
@@ -135,6 +136,8 @@ def calls_in_spans(request: Message, vocabulary: Vocabulary) -> Findings:
                 facts["latency_ms"] = (end - start) / _NANOS_PER_MS
             if has_parent:
                 facts["parent_span_id"] = parent.hex()
+            if failed and (why := safe_message(facts.get("error_type"), span.status.message)):
+                facts["error_message"] = why
             resource.add_tags(facts)
             found.add_event(*to_event(facts, quirks, failed=failed))
     return found

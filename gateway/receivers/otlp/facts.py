@@ -90,6 +90,8 @@ def to_event(facts: Facts, quirks: Quirks, *, failed: bool) -> tuple[EventType, 
         facts.pop("cost_usd", None)
     if failed and not any(map(facts.get, _CHARGED)):
         return InferenceError, {name: facts[name] for name in facts.keys() & _ERROR_FIELDS}
+    if failed:
+        facts.setdefault("error_message", facts.get("error_type") or "The call failed.")
     if facts.pop("role", None) is Role.EMBEDDING:
         facts["purpose"] = "embeddings"
     if facts.get("service_tier") in _STANDARD_TIERS:

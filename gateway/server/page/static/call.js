@@ -42,7 +42,7 @@ export async function showCall(signal) {
   let title = "Call", facts;
   try {
     const { call, corrections, ...pricing } = (await get("v1/analytics/call", query, signal)).body;
-    title = `${call?.status === "error" ? "Failed: " : ""}${call?.model ?? "Call"}`;
+    title = `${call && hasFailed(call) ? "Failed: " : ""}${call?.model ?? "Call"}`;
     facts = [
       ...(call && idOf(call) !== id ? [quiet("That report has since been merged into this call.")] : []),
       ...(call ? sections(call, pricing) : [quiet("This call was voided, so it no longer counts.")]),
@@ -81,7 +81,7 @@ function sections(call, pricing) {
   const spread = call.spread_usd, cost = call.cost_usd;
   return [
     quiet(dates({ dateStyle: "medium", timeStyle: "long" }).format(Date.parse(call.timestamp))),
-    ...section("Failure", call.status === "error" ? [["Kind", named(call.error_type ?? "Not given")], ["Message", named(call.error ?? "The sender gave none.")]] : []),
+    ...section("Failure", hasFailed(call) ? failure(call) : []),
     ...section("Cache miss", call.cache_miss ? miss(call) : []),
     ...section("Who", WHOSE.map((name) => filter(name, call[FIELDS[name]]))),
     ...section("Tags", [
@@ -102,6 +102,13 @@ function sections(call, pricing) {
     ...section("Origin", [["Trace id", call.traceparent && named(call.traceparent.split("-")[1] ?? call.traceparent)], ...facts(plainly(ORIGIN), named)]),
   ];
 }
+
+const hasFailed = (call) => call.status === "error" || "error_message" in call;
+
+const failure = (call) => [
+  ["Kind", call.status === "error" ? named(call.error_type ?? "Not given") : "It failed after it had used tokens, which are charged."],
+  ["Message", named(call.error_message ?? "None was kept. A message that may quote the request never is.")],
+];
 
 function miss(call) {
   const session = call.session_id && link(href({ view: "cache", cache_miss: "", ...only({ session: call.session_id }) }), "See it among the session's calls");

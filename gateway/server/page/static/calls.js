@@ -12,12 +12,12 @@ const STATUSES = { "": "All", ok: "Answered", error: "Failed", cache_hit: "Cache
 const status = element("select", { id: "status", onchange: () => go(href({ status: status.value })) }, ...options(STATUSES));
 
 const or = (show) => (value) => (value === undefined ? "–" : show(value));
-const failure = (_, call) => named([call.error_type, call.error].filter(Boolean).join(": ") || "failed");
+const failure = (_, call) => named([call.error_type, call.error_message].filter(Boolean).join(": ") || "failed");
 
 function cost(amount, call) {
   const word = { error: "failed", cache_hit: "cache hit" }[call.status] ?? (call.cost_source === "unpriced" && "unpriced");
   if (word && !amount) return element("span", { className: "tag" }, word);
-  return `${call.estimated || call.cost_source === "partial" ? "≈ " : ""}${usd(amount ?? 0)}`;
+  return `${call.error_message ? "failed, " : ""}${call.estimated || call.cost_source === "partial" ? "≈ " : ""}${usd(amount ?? 0)}`;
 }
 
 /** Leaves out the columns that no call has a value for. */

@@ -24,6 +24,7 @@ const DETAILS = {
   entries: (entries) => counted(entries, "entry", "entries"),
   error_type: String,
   error: String,
+  error_message: String,
   reason: String,
   strategy: String,
 };
