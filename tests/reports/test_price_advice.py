@@ -78,7 +78,7 @@ def test_following_the_advice_prices_those_calls_and_changes_no_other_cost(start
             )
             settings.write(rated)
     started.process.send_signal(signal.SIGHUP)
-    wait_for(lambda: "reloaded" in started.log.read_text())
+    wait_for(lambda: "reloaded the configuration" in started.log.read_text())
     commands = {step["command"].replace("ADMIN_KEY", key) for step in steps if step["command"]}
     for command in commands:
         assert "repriced" in run_cli(*shlex.split(command)[1:]).stdout
