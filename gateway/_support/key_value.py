@@ -38,9 +38,11 @@ class KeyValueStore(Protocol):
 
 def secret(store: KeyValueStore, name: str) -> str:
     """Return the random key that is stored under a name, making it if there is none yet."""
-    if name not in store.read():
+    stored = store.read()
+    if name not in stored:
         store.put_if_absent(name, secrets.token_hex(32))
-    return str(store.read()[name])
+        stored = store.read()
+    return str(stored[name])
 
 
 class FileKeyValueStore:

@@ -67,10 +67,11 @@ class Reservations:
 
     def settle(self, hold: Hold) -> None:
         """Free a call that is in the ledger. With a shared one, that waits for the next reading."""
+        if not self._is_shared:
+            self._set(hold.call_id, {})
+            return
         with self._lock:
-            if not self._is_shared:
-                hold.release()
-            elif hold.call_id in self._calls:
+            if hold.call_id in self._calls:
                 self._recorded[hold.call_id] = hold
                 if len(self._recorded) > MAX_RECORDED:
                     self.release(next(iter(self._recorded)))
@@ -95,9 +96,13 @@ class Reservations:
 
     def _set(self, call_id: str, amounts: dict[_Key, int]) -> None:
         with self._lock:
-            changes = [(key, -nanos) for key, nanos in self._calls.pop(call_id, {}).items()]
-            for key, nanos in (*changes, *amounts.items()):
-                if total := self._held.pop(key, 0) + nanos:
-                    self._held[key] = total
+            for key, nanos in self._calls.pop(call_id, {}).items():
+                self._add(key, -nanos)
+            for key, nanos in amounts.items():
+                self._add(key, nanos)
             if amounts:
                 self._calls[call_id] = amounts
+
+    def _add(self, key: _Key, nanos: int) -> None:
+        if total := self._held.pop(key, 0) + nanos:
+            self._held[key] = total

@@ -46,11 +46,13 @@ def demand_of(path: str, body: bytes) -> Demand:
     except (msgspec.MsgspecError, UnicodeError, RecursionError):
         request = as_object(load_item(body))
     limit, choices = 0.0, 1.0
-    for place in (request, *map(as_object, map(request.get, request.keys() & _SETTINGS))):
+    settings = [as_object(value) for name, value in request.items() if name in _SETTINGS]
+    for place in (request, *settings):
         for name, value in place.items():
-            if isinstance(value, int | float):
-                limit = max(limit, value) if name in _LIMITS else limit
-                choices = max(choices, value) if name in _CHOICES else choices
+            if name in _LIMITS and isinstance(value, int | float):
+                limit = max(limit, value)
+            elif name in _CHOICES and isinstance(value, int | float):
+                choices = max(choices, value)
     tier, writes_cache = request.get("service_tier"), b'"cache_control"' in body
     return Demand(
         models_in(path, request)[:_MOST_MODELS],
@@ -64,8 +66,10 @@ def demand_of(path: str, body: bytes) -> Demand:
 
 
 def _input_tokens(body: bytes) -> int:
-    ends = range(_STRIDE, len(body), _STRIDE)
-    media = _STRIDE * sum(_is_base64(body[end - _STRIDE : end]) for end in ends)
+    media = 0
+    for end in range(_STRIDE, len(body), _STRIDE):
+        if _is_base64(body[end - _STRIDE : end]):
+            media += _STRIDE
     return (len(body) - media) // _BYTES_PER_TOKEN + media // _MEDIA_BYTES_PER_TOKEN
 
 

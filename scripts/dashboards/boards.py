@@ -198,7 +198,7 @@ COST = Board("Cost and savings", "For watching. Bill from the spend report.", [
      graph("Unpriced calls in budgets", "In the current period. A budget counts them as free.", COUNT,
            {"{{budget}}": gauge(m.BUDGET_UNPRICED, "max", "budget")})],
     [graph("Refused calls", "By the proxy and the gate. Those of the cause `in_flight` are soon retried.",
-           "reqps", {"{{budget}} {{cause}}": rate(m.BUDGET_REFUSALS, "budget, cause")}),
+           "reqps", {"{{budget}} {{cause}}": rate(m.BUDGET_REFUSALS, "budget, cause") + " or on () vector(0)"}),
      graph("Saved by batch APIs", "Dollars an hour.", USD,
            {"{{tenant}}": hourly(m.BATCH_SAVINGS, "tenant")}),
      graph("DIEM credits", "Credits an hour.", COUNT, {"{{tenant}}": hourly(m.DIEM_CREDITS, "tenant")})],
