@@ -65,7 +65,7 @@ def test_one_user_is_stopped_and_heard_of_and_goes_on_after_a_sighup(
 
 
 def changed(gateway, **settings):
-    return Config(**{**dict(gateway.config), **settings})
+    return Config(**{**vars(gateway.config), **settings})
 
 
 @pytest.mark.both_stores

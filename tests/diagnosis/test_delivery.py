@@ -148,7 +148,7 @@ def test_stored_calls_are_diagnosed_afterwards_and_repriced(start_gateway, traff
 
     before = waste(misses(gateway, model=GPT))
     prices = {GPT: {"input": 2.5, "output": 10, "cache_read": 0.25}}
-    gateway.app.reload(type(gateway.config)(**{**dict(gateway.config), "prices": prices}))
+    gateway.app.reload(type(gateway.config)(**{**vars(gateway.config), "prices": prices}))
     gateway.http.post("/v1/corrections/reprice", json={"all": True, "apply": True})
     assert waste(misses(gateway, model=GPT)) == pytest.approx(2 * before)
 
