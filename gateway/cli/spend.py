@@ -24,9 +24,7 @@ def spend(
         list[str] | None,
         grouping_option("Give it up to three times. Without it, the table is by model."),
     ] = None,
-    then_by: Annotated[
-        list[str] | None, Option(metavar="BY", help="As a further --group-by.")
-    ] = None,
+    then_by: Annotated[list[str] | None, grouping_option("As a further --group-by.")] = None,
     limit: Annotated[
         int | None, Option(min=1, help="Show this many groups, and the rest as one.")
     ] = None,

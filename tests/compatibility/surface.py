@@ -7,6 +7,7 @@ that starts with `needs:` is something that a caller must give.
 import dataclasses
 import inspect
 import re
+from contextlib import suppress
 from enum import EnumType
 from importlib import import_module
 from inspect import Parameter
@@ -192,7 +193,7 @@ def commands(command, path):
         name, variables = names[0], parameter.envvar or []
         variables = [variables] if isinstance(variables, str) else variables
         words += [*names, *(f"{name}=${variable}" for variable in variables)]
-        words += [f"{name}={choice}" for choice in _literals(parameter.type_descriptor.annotation)]
+        words += [f"{name}={choice}" for choice in _option_choices(parameter.type_descriptor)]
         if parameter.multiple or parameter.nargs == -1:
             words.append(f"{name}...")
         if parameter.required:
@@ -200,6 +201,15 @@ def commands(command, path):
     yield path, words
     for name, subcommand in getattr(command, "commands", {}).items():
         yield from commands(subcommand, f"{path} {name}")
+
+
+def _option_choices(descriptor):
+    """Yield an option's fixed choices, and the words of its help that its own parser takes."""
+    yield from _literals(descriptor.annotation)
+    info = descriptor.parameter_info
+    for word in re.findall(r"\w+", info.help or "") if info.parser else ():
+        with suppress(typer.BadParameter):
+            yield info.parser(word)
 
 
 def routes(document):
@@ -251,6 +261,7 @@ def _forms(schema, document):
 
 
 def _choices(schema, document):
+    schema = schema.get("items", schema)  # a parameter that may repeat may also come once
     return [choice for form in _forms(schema, document) for choice in form.get("enum", ())]
 
 
