@@ -170,7 +170,7 @@ class Diagnosis:
             )
             total = 0
             for row in self._ledger.aggregate([query])[0]:
-                since, total = row["second"], total + row["calls"]
+                since, total = int(row["second"]), total + row["calls"]
                 if total >= self._max_entries:
                     return since
         return since
