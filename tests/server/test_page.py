@@ -137,7 +137,7 @@ def test_the_board_shows_the_ledgers_figures_for_the_chosen_period_and_tenant(
     expect(page.locator("#budgets a")).to_have_text(
         ["user u-9", "tenant acme", "tenant acme, golem ember", "Show all budgets"]
     )
-    expect(page.locator("#budgets")).to_contain_text("$3.00 of $3.00 this dayStopped since 15 Jun")
+    expect(page.locator("#budgets")).to_contain_text("$3.00 of $3.00 todayStopped since 15 Jun")
     expect(column(page, "#top-tenant")).to_have_text(["acme", "globex"])
     click(page, "Live")
     expect(page.locator("#hit-rates li small")).to_have_text(["under 30%", "under 50%"])

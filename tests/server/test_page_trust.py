@@ -32,7 +32,7 @@ def test_a_typed_month_is_the_same_in_every_browser_and_across_a_change_of_the_c
         at("2025-09-06T23:30-04:00", 16),  # The next day begins at 01:00 in Santiago.
         at("2025-09-07T01:30-03:00", 32),
         at("2025-09-08T00:30-03:00", 2e-7),
-        call(cost_usd=500),
+        call(cost_usd=500, tags={"version": "7"}),
     )
     page = open_page(gateway, timezone_id="America/Los_Angeles", locale="en-US")
     expect(spend(page)).to_have_text("$500.00")
@@ -67,6 +67,8 @@ def test_a_typed_month_is_the_same_in_every_browser_and_across_a_change_of_the_c
     page.goto(f"{gateway.url}/?view=calls&from=2025-11-15&cursor=junk")
     expect(page.get_by_role("status")).to_contain_text("first page")
     expect(column(page, "#calls")).to_have_count(2)
+    page.goto(f"{gateway.url}/?view=cache&period=hour&tenant=default&tag:version=7")  # an alert's
+    expect(page.locator("#cache-totals .figure").nth(2)).to_have_text("$500.00")
     page.goto(f"{gateway.url}/?from=soon")
     click(page, "Start afresh")
     expect(spend(page)).to_have_text("$500.00")

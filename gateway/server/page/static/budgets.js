@@ -75,7 +75,7 @@ function resumeButton(who) {
 }
 
 function entry({ who, budget, tone, state, action }) {
-  const figures = budget ? element("span", {}, element("b", { className: tone }, usd(budget.spend_usd)), element("small", {}, ` of ${usd(budget.limit_usd)} this ${budget.period}`)) : "";
+  const figures = budget ? element("span", {}, element("b", { className: tone }, usd(budget.spend_usd)), element("small", {}, ` of ${usd(budget.limit_usd)} ${budget.period === "day" ? "today" : `this ${budget.period}`}`)) : "";
   const track = budget ? element("div", { className: `track ${tone}` }, element("i", { style: { width: extent(used(budget)) } })) : "";
   const status = element("p", {}, element("small", { className: tone === "good" ? "" : tone }, element("bdi", {}, state)), action ?? "");
   return element("li", {}, element("p", {}, linkTo(who, budget), figures), track, status);

@@ -31,7 +31,7 @@ const VIEWS = {
   failures: [failures, latestFailures],
   budgets,
   quality,
-  live: [answered, hitRates, budgetSummary, layers, feed],
+  live: [answered, hitRates, layers, budgetSummary, feed],
 };
 
 const board = byId("board");
