@@ -7,7 +7,7 @@ import sys
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
-from gateway import CacheHit, InferenceEnd, init_telemetry
+from gateway import CacheHit, GolemStopped, InferenceEnd, init_telemetry
 from gateway.metrics.catalogue import METRICS
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.scenarios import SETTINGS, Conditions
@@ -22,6 +22,9 @@ def publish_everything(gateway):
     for second in range(-30, 0):
         gateway.publish(*fleet.step(NOW + second, 20, Conditions(fallback_share=0.1)))
     gateway.publish(CacheHit(stale=True), InferenceEnd(model='we"ird\n\\', latency_ms=5))
+    thread = {"golem_id": "leaver", "thread_id": "t", "model": "gpt-5", "cache_read_tokens": 0}
+    misses = [InferenceEnd(input_tokens=tokens, **thread) for tokens in (9000, 9500)]
+    gateway.publish(*misses, GolemStopped(golem_id="leaver"))
 
 
 @pytest.mark.parametrize("protocol", ["grpc", "http/protobuf"])
