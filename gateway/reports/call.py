@@ -29,9 +29,11 @@ _ROUNDING_USD = 1e-7
 _Call = dict[str, Any]
 
 
-class CallQuery(RangeQuery, kw_only=True, frozen=True):
+class CallQuery(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
     """A call as a list gave it: its `timestamp` as `from`, and one of its two identities."""
 
+    tenant: str | None = None
+    start: str | None = msgspec.field(name="from", default=None)
     event_id: Annotated[str, Meta(max_length=256)] | None = None
     fingerprint: str | None = None
 
@@ -56,7 +58,7 @@ def call_report(
     """Find a call, or raise NotFoundError if the ledger has neither it nor a correction of it."""
     if not query.start or bool(query.event_id) == bool(query.fingerprint):
         raise BadRequestError("give the call's time as `from`, and `event_id` or `fingerprint`")
-    at, _ = query.time_range(UTC, now)
+    at, _ = RangeQuery(start=query.start).time_range(UTC, now)
     if query.event_id:
         call, earlier = _by_id(ledger, Scope(at - _DAY, at + _DAY, query.tenant), query.event_id)
     else:

@@ -12,7 +12,9 @@ END = {
     "timestamp": "2026-06-15T11:59:00Z",
     "l1_ms": 1,
     "tenant_id": "acme",
+    "event_id": "e",
 }
+QUERIES = {"/v1/analytics/call": {"from": END["timestamp"], "event_id": "e"}}
 USAGE = {"prompt_tokens": 5, "completion_tokens": 1}
 BODIES = {
     "/v1/events": [END, {"type": "CacheHit", "savings_usd": 1}],
@@ -68,7 +70,8 @@ def test_every_route_takes_and_gives_what_it_says(described):
         body = BODIES[path] if method == "post" else None
         if body is not None:
             check(body, operation["requestBody"]["content"])
-        assert ask(gateway, method, path, check, operation, json=body) == 200, path
+        query = QUERIES.get(path)
+        assert ask(gateway, method, path, check, operation, params=query, json=body) == 200, path
         for parameter in operation["parameters"]:
             schema = parameter["schema"].get("items", parameter["schema"])
             choices = [schema, *schema.get("anyOf", ())]

@@ -41,7 +41,7 @@ from gateway.server.routes import JSON, Content, Route, json_response, parse_que
 
 MAX_WAITING_REPORTS = 32
 _Result = TypeVar("_Result")
-_Query = TypeVar("_Query", bound=RangeQuery)
+_Query = TypeVar("_Query", bound=RangeQuery | CallQuery)
 
 
 class AdviceQuery(FilteredQuery, kw_only=True, frozen=True):
