@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import tomllib
+from decimal import ROUND_HALF_UP, Decimal
 
 import pytest
 from playwright.sync_api import expect
@@ -18,6 +19,10 @@ from tests.pipeline.test_matching import send, span
 
 DAY = 86_400
 MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def dollars(amount):
+    return f"${Decimal(str(amount)).quantize(Decimal('0.01'), ROUND_HALF_UP):,}"
 
 
 def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page):
@@ -38,7 +43,7 @@ def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page
     models = gateway.spend(golem="ember", group_by="model", **week)["groups"][:5]
     expect(column(page, "#top-model")).to_have_text([model["key"] for model in models])
     amounts = column(page, "#top-model", 3)
-    expect(amounts.first).to_have_text(f"${models[0]['spend_usdc']:,.2f}")
+    expect(amounts.first).to_have_text(dollars(models[0]["spend_usdc"]))
 
     # Which were yesterday's ten dearest calls? One click, and a second opens one.
     page.goto(gateway.url)
@@ -47,7 +52,7 @@ def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page
     query = {"day": "2026-06-14", "order": "cost", "limit": 10}
     dearest = gateway.http.get("/v1/analytics/calls", params=query).json()["calls"]
     costs = page.locator("#dearest tbody td:last-child")
-    expect(costs).to_have_text([f"${found['cost_usd']:.2f}" for found in dearest])
+    expect(costs).to_have_text([dollars(found["cost_usd"]) for found in dearest])
     costs.first.click()
     expect(page.get_by_role("dialog")).to_contain_text(dearest[0]["traceparent"].split("-")[1])
 
