@@ -173,7 +173,7 @@ async def run_gateway(
     async with AsyncExitStack() as stack:
         supervisor = Supervisor()
         keys = _open_key_value_store(stack, supervisor, config, "keys")
-        keyring = Keyring(keys, config.limits.key_events_per_second, clock, config.keys.by_role)
+        keyring = Keyring(keys, config.limits.key_events_per_second, clock, config.api_keys.by_role)
         if not keyring.is_open:
             log.info("callers need a key")
         core = await _start_core(stack, supervisor, config, targets, clock)

@@ -69,7 +69,7 @@ def _key_variables(config: Config) -> list[str]:
 
 
 def _secrets(config: Config, environ: Mapping[str, str]) -> Iterator[str]:
-    hidden = (config.ledger.url, config.notify.webhook, *dict(config.keys).values())
+    hidden = (config.ledger.url, config.notify.webhook, *dict(config.api_keys).values())
     texts = [secret.get_secret_value() for secret in hidden if secret]
     yield from texts
     yield from (environ.get(name, "").strip() for name in _key_variables(config))

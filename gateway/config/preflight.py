@@ -23,7 +23,7 @@ from gateway.server.listener import Tls
 def check_config(config: Config, environ: Mapping[str, str]) -> dict[SignalName, OtlpTarget]:
     """Run the checks that span several settings, and return each exported signal's target."""
     exposed = [address for address in config.listeners if not address.is_loopback]
-    may_be_open = exposed and not config.allow_anonymous and not config.keys.by_role
+    may_be_open = exposed and not config.allow_anonymous and not config.api_keys.by_role
     if may_be_open and not open_key_value_store(config, "keys").read():
         raise StartupError(
             f"{exposed[0]} would let anyone on the network write and read: make a key first "

@@ -27,8 +27,7 @@ def with_reloadable(running: Config, wanted: Config) -> Config:
     """
     proxy = running.proxy.model_copy(update={"upstreams": wanted.proxy.upstreams})
     changed = {key: getattr(wanted, key) for key in _RELOADABLE}
-    # Without `iter`, dict would take the section `keys` for a mapping's method.
-    return validate_config({**dict(iter(running)), **changed, "proxy": proxy})
+    return validate_config({**dict(running), **changed, "proxy": proxy})
 
 
 def differing_keys(one: BaseModel, other: BaseModel) -> Iterator[str]:

@@ -253,7 +253,7 @@ class Shutdown(_Section):
 
 
 class GivenKeys(_Section):
-    """Keys that the settings give, by role, under `[keys]`. Each is for all tenants."""
+    """Keys that the settings give, by role, under `[api_keys]`. Each is for all tenants."""
 
     admin: Annotated[SecretStr, AfterValidator(_key)] | None = None
     metrics: Annotated[SecretStr, AfterValidator(_key)] | None = None
@@ -405,7 +405,7 @@ class Config(_Section):
     grpc: _HostPort = DEFAULT_GRPC
     http: _HostPort = DEFAULT_HTTP
     probes: _HostPort | None = None
-    keys: GivenKeys = GivenKeys()
+    api_keys: GivenKeys = GivenKeys()
     allow_anonymous: bool = False
     allowed_hosts: tuple[str, ...] = ()
     allowed_origins: tuple[Annotated[str, AfterValidator(_origin)], ...] = ()

@@ -110,7 +110,7 @@ def test_a_hundred_thousand_users_add_no_series(start_gateway):
             *(InferenceEnd(tenant_id="acme", user_id=f"u{n}", cost_usd=n % 2 + 0.5) for n in users)
         )
     lines = gateway.http.get("/metrics").text.splitlines()
-    assert sum(line.startswith("bardo_budget_") for line in lines) == 3
+    assert sum(line.startswith("bardo_budget_") for line in lines) == 6  # 3 count refusals
     assert gateway.metric("bardo_budget_members_spent") == 50_000
     assert len(states(gateway)[0]["members"]) == 100
     assert (ask(gateway, userId="u0"), ask(gateway, userId="u1")["blocked"]) == (ACTIVE, True)

@@ -81,7 +81,7 @@ def test_check_config_names_a_slip_and_shows_no_secret(tmp_path):
     variables = {
         "BARDO_SPRED_PCT": "5",
         "BARDO_HTTP": "0.0.0.0:4318",
-        "BARDO_KEYS__ADMIN": KEYS["admin"],
+        "BARDO_API_KEYS__ADMIN": KEYS["admin"],
         "BARDO_OTLP_ENDPOINT": "https://me:hunter2@127.0.0.1:1",
     }
     checked = run_cli("check-config", env=variables, cwd=tmp_path)
@@ -109,4 +109,4 @@ def test_keys_in_the_settings_lock_the_gateway_and_keep_to_their_roles(start_gat
     callers[3].post({"type": "InferenceEnd", "tenant_id": "acme", "cost_usd": 1})
     assert callers[1].spend(tenant="acme")["total_spend_usdc"] == 1
     with pytest.raises(StartupError, match=r"keys\.admin: write it as bardo_"):
-        load_config(keys={"admin": "hunter2"})
+        load_config(api_keys={"admin": "hunter2"})

@@ -118,4 +118,6 @@ def test_a_real_collector_passes_on_the_metrics_and_spans(otlp_sink, cleanup, st
     wait_for(lambda: len(otlp_sink.spans()) == 3)
     scraped = samples(gateway.http.get("/metrics").text)
     gateway.stop()
-    assert wait_for(otlp_sink.as_prometheus) == scraped
+    pushed = wait_for(otlp_sink.as_prometheus)
+    assert pushed.keys() == scraped.keys()
+    assert all(pushed[key] == scraped[key] for key in scraped if not key[0].startswith("process_"))

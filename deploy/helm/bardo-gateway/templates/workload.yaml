@@ -63,7 +63,7 @@ spec:
             - {name: BARDO_PROBES, value: "0.0.0.0:13133"}
             - {name: HOME, value: /tmp}
             {{- range list "admin" "metrics" "ingest" }}
-            - name: BARDO_KEYS__{{ upper . }}
+            - name: BARDO_API_KEYS__{{ upper . }}
               valueFrom:
                 secretKeyRef: {name: {{ include "bardo.keysSecret" $ }}, key: {{ . }}, optional: {{ eq . "ingest" }}}
             {{- end }}
