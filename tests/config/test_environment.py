@@ -102,7 +102,7 @@ def test_a_library_that_quotes_a_secret_does_not_get_it_into_the_log(monkeypatch
 
 
 def test_keys_in_the_settings_lock_the_gateway_and_keep_to_their_roles(start_gateway):
-    gateway = start_gateway(keys=KEYS)
+    gateway = start_gateway(api_keys=KEYS)
     callers = [gateway, *map(gateway.using, KEYS.values())]
     assert [c.http.get("/metrics").status_code for c in callers] == [401, 200, 200, 403]
     assert [c.http.get("/v1/budgets").status_code for c in callers] == [401, 200, 403, 403]
