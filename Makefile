@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PYTHONDONTWRITEBYTECODE :=
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test soak fuzz alert-days packages helm emitters lint lint-python lint-page generate bench bench-year install
+.PHONY: demo test test-all soak fuzz alert-days packages helm emitters lint lint-python lint-page generate bench bench-year install
 
 demo: .venv/.installed  ## Start the gateway with simulated traffic
 	@echo "For the commands below, first run: source .venv/bin/activate"
@@ -14,6 +14,9 @@ install: .venv/.installed  ## Install into .venv
 
 test: .venv/.installed-dev  ## Run the tests, and say what skipped and why
 	$(BIN)/pytest -n 3 -rfE $(ARGS)
+
+test-all: .venv/.installed-dev  ## The same, with every case of the slow tests
+	ALL_TESTS=1 $(BIN)/pytest -n 3 -rfE $(ARGS)
 
 soak: .venv/.installed-dev  ## Kill the gateway 1,000 times amid merges, voids and repricing
 	SOAK_KILLS=$${SOAK_KILLS:-1000} $(BIN)/pytest -sx tests/soak $(ARGS)

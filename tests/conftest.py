@@ -64,6 +64,19 @@ def new_clickhouse_url(clickhouse_server, cleanup):
     return lambda: cleanup.enter_context(new_database(clickhouse_server))
 
 
+def pytest_collection_modifyitems(config, items):
+    """Unless all are wanted, keep only the first case of a slow test, and none of one that has one."""
+    if os.environ.get("ALL_TESTS") or config.option.keyword or os.environ.get("PLAY_MINUTES"):
+        return
+    cases = {}
+    for item in items:
+        if item.get_closest_marker("slow"):
+            cases.setdefault((item.path, item.originalname), []).append(item)
+    left_out = {item for group in cases.values() for item in group[len(group) > 1 :]}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
 def pytest_generate_tests(metafunc):
     if metafunc.definition.get_closest_marker("both_stores"):
         metafunc.parametrize("store", ["embedded", "clickhouse"])

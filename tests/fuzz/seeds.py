@@ -18,7 +18,7 @@ from tests.receivers.test_otlp import CALL, EMITTERS, END, pairs, span
 from tests.system.test_parsers import DOCUMENTS
 from tests.tools.test_import import workbook
 
-_VALUES = {list: ["a", "b"], int: 3, float: 0.5, bool: True, str: "gpt-4o"}
+_VALUES = {dict: {"team": "a"}, list: ["a", "b"], int: 3, float: 0.5, bool: True, str: "gpt-4o"}
 _ROW = {"timestamp": "2026-03-14T01:02:03Z", "model": "gpt-4o", "input_tokens": 9, "cost_usd": 1.5}
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from gateway.ledger.query import EVERYTHING, Aggregation, Count, Scope, Sum, TimeBucket
 from gateway.ledger.tables import EVENTS
-from gateway.reports.spend_types import GroupBy
+from gateway.reports.filters import GROUPINGS
 from gateway.tools.demo.fleet import Fleet
 from gateway.tools.demo.installations import agent_loop
 from gateway.tools.demo.scenarios import Conditions
@@ -86,7 +86,7 @@ def test_both_stores_give_the_same_bytes_for_every_report(start_gateway, new_cli
     fleet, pick = Fleet(seed=3), random.Random(3)
     events = [e for hour in range(-60, 0) for e in fleet.step(NOW + 3600 * hour, 30, Conditions())]
     loops = [event for _ in range(50) for event in agent_loop(pick, NOW - 60)]
-    paths = [f"spend?from=2026-06-01&tz=Asia/Kolkata&group_by={by}" for by in GroupBy.__args__]
+    paths = [f"spend?from=2026-06-01&tz=Asia/Kolkata&group_by={by}" for by in GROUPINGS]
     paths += [
         "spend?tenant=acme&exclude_estimated=true&format=csv",
         "usage",

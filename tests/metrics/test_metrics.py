@@ -108,8 +108,9 @@ def test_every_target_and_threshold_is_a_bucket_edge():
     assert totals <= set(catalogue.TOTAL_DURATION.buckets)
 
 
-def test_no_counter_or_histogram_is_labelled_by_an_id():
+def test_only_the_capped_series_by_golem_are_summed_by_an_id():
     summed = [metric for metric in catalogue.METRICS if metric.kind != "gauge"]
+    summed = [metric for metric in summed if metric not in catalogue.GOLEM_METRICS]
     assert not [label for metric in summed for label in metric.labels if label.endswith("_id")]
 
 

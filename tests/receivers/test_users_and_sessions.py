@@ -17,6 +17,7 @@ from tests.harness.providers import CHAT, create, sdk, stored
 from tests.receivers.test_otlp import END, USAGE, export, pairs, span
 
 ADDRESS = "ada@mail.example"
+PERSONAL = ("user_id", "session_id", "thread_id")
 NO_ID = json.dumps(json.loads(CHAT) | {"id": None}).encode()  # so that no two calls are merged
 SPELLINGS = [
     ("bardo.user_id", "bardo.session_id"),
@@ -95,7 +96,7 @@ def test_an_address_reaches_no_span_and_no_log(start_gateway, otlp_sink, caplog,
     gateway = start_gateway(forward=forward, **target)
     tables = [e.attributes for e in EMITTERS]
     tables += [e.log_events.attributes for e in EMITTERS if e.log_events]
-    keys = " ".join(t.get(name, "") for t in tables for name in ("user_id", "session_id")).split()
+    keys = " ".join(t.get(name, "") for t in tables for name in PERSONAL).split()
     values = dict.fromkeys([*keys, "metadata.user_api_key_user_email"], ADDRESS)
     values["llm.invocation_parameters"] = json.dumps({"user": ADDRESS})
     spans = span(1, USAGE | values), span(2, USAGE | {"user.id": "plain-id"})

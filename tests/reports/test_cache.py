@@ -163,7 +163,7 @@ def test_new_columns_go_last_in_the_spend_reports_csv(gateway):
         return next(csv.DictReader(answer.text.splitlines()))
 
     waste = ["cache_waste_usdc", "cache_misses", "unpriced_cache_misses"]
-    assert list(table())[-4:] == ["golem_requests", *waste]
+    assert list(table())[-6:-2] == ["golem_requests", *waste]  # the forecast follows
     group = table(group_by="model")
     assert list(group)[-6:] == ["saved_usdc", "cache_read_tokens", "prompt_cache_hit_rate", *waste]
     assert group["cache_waste_usdc"] == "0.46"

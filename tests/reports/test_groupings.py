@@ -5,7 +5,6 @@ import random
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 from itertools import product
-from typing import get_args
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -13,9 +12,8 @@ import pytest
 from gateway import CacheHit, InferenceEnd, InferenceError
 from gateway.events.timestamps import EARLIEST, from_millis, parse_rfc3339
 from gateway.reports import grouping
-from gateway.reports.filters import COLUMNS, TIME_UNITS
+from gateway.reports.filters import COLUMNS, GROUPINGS, TIME_UNITS
 from gateway.reports.periods import calendar_period, parse_zone
-from gateway.reports.spend_types import GroupBy
 
 MINUTE, HOUR, DAY = 60_000, 3_600_000, 86_400_000
 MAX_CELLS, MAX_TIMES, MAX_SERIES = 90, 50, 2
@@ -182,7 +180,7 @@ def as_json(event):
 @pytest.mark.both_stores
 def test_every_pair_of_groupings_equals_plain_sums(compare, store):
     pick = random.Random(1)
-    pairs = list(product(get_args(GroupBy), repeat=2))
+    pairs = list(product(GROUPINGS, repeat=2))
     if store == "clickhouse":  # slower, and all names share their SQL
         pairs = list(product(["model", "tenant", *TIME_UNITS], repeat=2))
     for pair in pairs:

@@ -118,6 +118,7 @@ def test_a_listed_call_can_still_be_opened_after_a_merge_or_a_correction(gateway
     gateway.publish(InferenceEnd(model="m", input_tokens=5), InferenceError(model="e"))
     listed = get(gateway, "calls")["calls"]
     send(gateway, span("b", at=(-1900, -1100)))
+    gateway.clock.now += 1
     gateway.http.post("/v1/corrections/retag", json={"set_tags": {"team": "x"}, "apply": True})
     assert len(get(gateway, "calls")["calls"]) == len(listed)
     for call in listed:

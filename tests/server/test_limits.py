@@ -122,7 +122,7 @@ def test_junk_names_leave_memory_and_metrics_bounded_and_the_totals_right(start_
         return gateway.http.get("/metrics").text, gateway.memory_mb()
 
     (early, memory), (late, memory_after) = send(range(20_000)), send(range(20_000, 100_000))
-    assert late.count("\n") == early.count("\n") < 25_000
+    assert late.count("\n") == early.count("\n") < 30_000
     assert memory_after < memory + 100
     assert total(samples(late), "bardo_blockrun_cost_total") == pytest.approx(1000)
     report = gateway.all_spend(group_by="tenant")

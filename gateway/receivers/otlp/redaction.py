@@ -24,7 +24,8 @@ _CONTENT = re.compile(
 )
 # These name a user or a session, or are JSON that may. They are dropped if they hold an address.
 _PERSONAL = re.compile(
-    r"user(?![-_]agent)|session|conversation|thread|email|(metadata|invocation_parameters)$",
+    r"user(?![-_]agent)|session|conversation|thread|email"
+    r"|(metadata|invocation_parameters|resourceId|agent_id)$",
     re.IGNORECASE,
 )
 _CONTENT_EVENTS = ("gen_ai.", "tool.output")
