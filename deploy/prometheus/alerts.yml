@@ -191,6 +191,9 @@ groups:
             and on (kind, job, tenant, golem_id, model) line:bardo_whole:rate5m
           or sum_over_time(golem_model:bardo_calm_part:rate5m[1h] offset 6m)
             / sum_over_time(golem_model:bardo_calm_whole:rate5m[1h] offset 6m)
+            # One good burst, as an app wakes, must not set the standard for its hit rate.
+            unless (golem_model:bardo_calm_whole:rate5m{kind="unread"}
+              unless max_over_time(golem_model:bardo_calm_whole:rate5m[1h] offset 18m))
       - record: line:bardo_expected:rate5m
         expr: |
           line:bardo_whole:rate5m * ignoring (version) group_left golem_model:bardo_usual:ratio
@@ -244,10 +247,10 @@ groups:
           and (
             # A third of spend is newly wasted, and that is over a dollar an hour.
             scope:bardo_severity:ratio{kind="waste"} > 0.33 and scope:bardo_excess:rate5m > 1 / 3600
-            # Most of the tokens that were read from the cache no longer are, and they were many.
+            # Most of the tokens that were read from the cache no longer are. They were many, and over a third.
             or scope:bardo_severity:ratio{kind="unread"} > 0.6
               and scope:bardo_excess:rate5m > 20000 / 300
-              and scope:bardo_excess:rate5m > ignoring (sum) 0.2 * scope:bardo_sum:rate5m{sum="expected"}
+              and scope:bardo_excess:rate5m > ignoring (sum) 0.5 * scope:bardo_sum:rate5m{sum="expected"}
             # A quarter of the calls that would have succeeded fail, and at least four did.
             or scope:bardo_severity:ratio{kind="errors"} > 0.25 and scope:bardo_excess:rate5m > 3.5 / 300)
           and ignoring (kind, signal) scope:bardo_signal:rate1h{signal="calls"} >= 55

@@ -48,10 +48,10 @@ def test_an_idle_gateway_pages_nobody(recording):
 
 
 def test_a_plain_app_pages_when_its_healthy_rate_falls(recording):
-    for cached in [3584] * 18 + [0] * 20:
+    for cached in [3584] * 20 + [0] * 20:
         recording.plain_app([cached] * 10)
         recording.next_minute()
-    recording.assert_fired(["BardoPrefixCacheHitRateLow"])
+    recording.assert_fired(["BardoPrefixCacheHitRateLow", "BardoPrefixCacheHitRateDropped"])
 
 
 @pytest.mark.parametrize("name", INCIDENTS)

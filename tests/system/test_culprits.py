@@ -70,9 +70,9 @@ def test_an_incident_names_its_culprit_alone_in_time_and_outlasts_restarts(recor
 
 
 def test_two_golems_that_break_apart_are_both_named(recording):
-    play(recording, Incident(lambda golem: golem.number in (3, 11), "clock"), 26)
+    play(recording, Incident(lambda golem: golem.number in (3, 11), "clock"), 34)
     named = [{"tenant": GOLEMS[n].tenant, "golem_id": GOLEMS[n].name} for n in (3, 11)]
-    recording.check((NOW_FIRING, 26, [{"alertname": a, **who} for a in CACHE for who in named]))
+    recording.check((NOW_FIRING, 34, [{"alertname": a, **who} for a in CACHE for who in named]))
 
 
 def test_a_healthy_day_names_nobody(recording):

@@ -34,7 +34,7 @@ class Incident(NamedTuple):
     strikes: Callable[[Golem], bool]
     fault: str
     """`clock`, `release`, `loop`, `errors`, `silence` or `stop`."""
-    calm_minutes: int = 12
+    calm_minutes: int = 20
 
 
 class SteadyFleet:
