@@ -1,6 +1,8 @@
 import json
 import logging
 
+import pytest
+
 from gateway import InferenceEnd
 from gateway._support.logs import RepeatLimiter, StructuredFormatter, fields
 
@@ -24,6 +26,7 @@ def test_a_users_text_cannot_forge_a_line_or_a_field():
     assert line.endswith(r'msg="it broke" model="a\nlevel=info \u001b"')
 
 
+@pytest.mark.slow
 def test_the_process_logs_json_at_the_level_asked_for(start_process):
     gateway = start_process("--log-level", "warning", env={"BARDO_LOG_FORMAT": "json"})
     for _ in range(3):

@@ -91,6 +91,7 @@ def test_every_route_and_call_lets_in_exactly_its_roles(gateway):
             assert outcome(gateway, door, key) == expected, (name, role)
 
 
+@pytest.mark.slow
 def test_the_commands_take_effect_at_once_and_the_last_revocation_does_not_reopen(start_process):
     gateway = start_process("--log-level", "debug")
     folder = ("--data-dir", gateway.data_dir)
@@ -233,6 +234,7 @@ def test_another_sites_page_can_neither_write_nor_read(gateway, headers):
 
 
 @pytest.mark.parametrize("mutual", [False, True])
+@pytest.mark.slow
 def test_both_ports_speak_tls_and_can_ask_for_a_certificate(start_gateway, tmp_path, mutual):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")

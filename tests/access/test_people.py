@@ -101,6 +101,7 @@ def test_a_key_that_makes_no_sense_is_refused(gateway):
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_changing_hash_emails_keeps_one_user_and_their_stop(start_gateway):
     gateway = start_gateway(budgets=[budget(per="user"), budget(user=ANN, golem_id="g")])
     charge(gateway, 0.6, user_id=ANN)

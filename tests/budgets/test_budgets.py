@@ -105,6 +105,7 @@ def test_three_pm_utc_on_31_july_is_august_in_tokyo(start_gateway, clock, restar
 
 @pytest.mark.parametrize("step", [20 * DAY, -20 * DAY, 400 * DAY, -400 * DAY])
 @pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.slow
 def test_a_budget_agrees_with_the_report_after_the_clock_steps_and_returns(
     start_gateway, clock, step, restarts
 ):

@@ -23,6 +23,7 @@ from tests.harness.gateways import run_cli
 @pytest.mark.parametrize(
     ("per", "member"), [("user", "userId"), ("session", "sessionId"), ("golem", "projectId")]
 )
+@pytest.mark.slow
 def test_each_member_has_the_limit_separately(start_gateway, per, member):
     gateway = start_gateway(budgets=[budget("soft_stop", tenant=None, per=per)])
     for name, usd in ("a", 0.5), ("b", 0.9), ("a", 0.5):
@@ -102,6 +103,7 @@ def test_a_members_hard_stop_outlasts_the_period_until_that_member_is_resumed(st
     assert (ask(gateway, userId="a"), ask(gateway, userId="b")["blocked"]) == (ACTIVE, True)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_users_add_no_series(start_gateway):
     gateway = start_gateway(budgets=[budget("soft_stop", per="user")])
     for thousand in range(100):

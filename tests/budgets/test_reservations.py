@@ -134,6 +134,7 @@ def test_nothing_stays_held_after_an_error(start_proxy, replay, monkeypatch):
 
 @pytest.mark.both_stores
 @pytest.mark.parametrize("ending", ["hang-up", "time-out", "restart"])
+@pytest.mark.slow
 def test_nothing_stays_held_after_a_call_is_cut_off(start_proxy, answer, cleanup, ending):
     gateway = start_proxy(silence_seconds=0.5 if ending == "time-out" else 60)
     sender = begin(gateway, cleanup, max_tokens=10_000)

@@ -51,6 +51,7 @@ def test_it_names_the_owner_the_cause_and_the_price(gateway):
     assert {"tools_changed", "$0.5060"} <= set(calls[2])
 
 
+@pytest.mark.slow
 def test_a_limit_on_waste_passes_only_what_was_measured_and_is_within_it(gateway):
     gateway.publish(
         *conversation("a", ["hit", "tools"]),

@@ -38,6 +38,7 @@ def amounts(gateway):
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_repricing_fills_in_what_is_missing_and_keeps_what_was_sent(start_gateway):
     gateway = start_gateway(spread_pct=10, budgets=[{"period": "day", "limit_usd": 99}])
     gateway.publish(
@@ -104,6 +105,7 @@ def test_a_later_report_does_not_bring_a_voided_call_back(gateway, restarts):
 
 @pytest.mark.both_stores
 @pytest.mark.parametrize("earlier", ["a", "ab"])
+@pytest.mark.slow
 def test_a_call_that_was_repriced_is_still_one_row_after_a_merge(gateway, earlier):
     send(gateway, *map(span, earlier))
     reconfigure(gateway, prices=PRICES)
@@ -121,6 +123,7 @@ def test_a_call_that_another_replica_voided_stays_voided(start_gateway, new_clic
     assert totals(first)[:4] == (1, 0, 7, 3)
 
 
+@pytest.mark.slow
 def test_two_corrections_at_once_and_ingest_beside_them_double_nothing(gateway):
     gateway.publish(*[call(str(n)) for n in range(25_000)])
     reconfigure(gateway, prices=HOUSE)

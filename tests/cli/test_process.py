@@ -14,6 +14,7 @@ from tests.harness import shared_data, tool, wait_for
 from tests.harness.gateways import ANY_PORT, COMMAND, run_cli, total
 
 
+@pytest.mark.slow
 def test_an_hour_of_production_calls_counts_once_across_a_kill(start_process):
     trace = shared_data("azure-llm-2023/AzureLLMInferenceTrace_code.csv")
     flags = """--set type=InferenceEnd --set model=gpt-4 --map timestamp=TIMESTAMP

@@ -63,6 +63,7 @@ def test_a_thousand_calls_that_end_together_are_all_stored(bring_up, connect):
 
 
 @pytest.mark.parametrize(("calls", "seconds_apart"), [(3000, 0.1), (10_000, 0)])
+@pytest.mark.slow
 def test_five_minutes_of_calls_or_a_burst_outlast_an_outage(
     bring_up, connect, clock, calls, seconds_apart
 ):

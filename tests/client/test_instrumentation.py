@@ -50,6 +50,7 @@ def flushed(client, gateway):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
 @pytest.mark.parametrize("is_async", [False, True], ids=["sync", "async"])
+@pytest.mark.slow
 def test_library_and_proxy_record_the_same_usage_for_every_recording(
     start_gateway, replay, instrumented, is_async
 ):

@@ -138,6 +138,7 @@ def test_suspensions_and_hard_stops_still_hold(ledger):
 
 
 @pytest.mark.parametrize("written", LEDGERS, ids=name_of)
+@pytest.mark.slow
 def test_all_that_was_sent_is_a_duplicate_and_diagnosing_it_changes_no_spend(
     written, request, tmp_path
 ):

@@ -66,6 +66,7 @@ def batches(events, size):
 
 
 @pytest.mark.parametrize("size", [1, 7, 100])
+@pytest.mark.slow
 def test_batch_size_retries_and_shuffling_change_nothing(gateway, traffic, expected, size):
     seeded, sent = random.Random(size), []
     for batch in batches(traffic, size):
@@ -108,6 +109,7 @@ def test_a_failed_commit_changes_nothing(gateway, traffic, expected, monkeypatch
 
 @pytest.mark.parametrize("lag", [0, 1, 3])
 @pytest.mark.parametrize("lacks", [(), ("cache_read_tokens", "cache_write_tokens")])
+@pytest.mark.slow
 def test_a_call_that_is_reported_twice_has_one_verdict(gateway, traffic, expected, lag, lacks):
     first = [replace(e, response_id=f"msg_{e.event_id}", reported_by="a") for e in traffic]
     missing = dict.fromkeys(("message_hashes", "system_hash", *lacks))

@@ -4,6 +4,8 @@ import subprocess
 from importlib.util import find_spec
 from pathlib import Path
 
+import pytest
+
 from gateway import CacheHit, InferenceEnd, InferenceError, InferenceStart, ProviderFallback
 from gateway.exporters.otlp.traces import TraceExporter
 from tests.harness import NOW, free_port, wait_for
@@ -102,6 +104,7 @@ def test_nothing_is_built_when_export_is_off(start_gateway, monkeypatch):
     assert made == []
 
 
+@pytest.mark.slow
 def test_a_real_collector_passes_on_the_metrics_and_spans(otlp_sink, cleanup, start_gateway):
     port, rotel = free_port(), Path(find_spec("rotel").origin).with_name("rotel-agent")
     flags = {

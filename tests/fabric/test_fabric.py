@@ -147,6 +147,7 @@ def test_a_bad_filter_or_cursor_is_refused(gateway):
     assert gateway.subscribe(cursor="nonsense").code() == grpc.StatusCode.INVALID_ARGUMENT
 
 
+@pytest.mark.slow
 def test_an_idle_subscriber_that_pings_stays_connected(gateway):
     """gRPC's default drops a client at its third early ping. Six seconds apart is three in twenty."""
     options = [("grpc.keepalive_time_ms", 6000), ("grpc.http2.max_pings_without_data", 0)]

@@ -62,6 +62,7 @@ def filled(start_gateway):
 
 @pytest.mark.parametrize("name", ["all.csv", "all.jsonl"])
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_an_export_can_be_sent_to_another_gateway_for_the_same_totals(
     filled, gateway, tmp_path, name
 ):

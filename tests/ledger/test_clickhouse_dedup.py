@@ -101,6 +101,7 @@ def test_a_second_run_of_a_move_follows_the_corrections_made_since(new_clickhous
 
 
 @pytest.mark.parametrize("release", releases.RELEASES, ids=str)
+@pytest.mark.slow
 def test_a_releases_ledger_moves_whole(release, new_clickhouse_url, tmp_path):
     with tarfile.open(release.folder / "clickhouse.tar.gz") as packed:
         packed.extractall(tmp_path, filter="data")

@@ -39,6 +39,7 @@ def start_replicas(url, start_process):
     return start
 
 
+@pytest.mark.slow
 def test_a_later_retry_on_another_replica_is_a_duplicate_everywhere(start_replicas):
     first, second = start_replicas()
     live = second.subscribe()
@@ -50,6 +51,7 @@ def test_a_later_retry_on_another_replica_is_a_duplicate_everywhere(start_replic
     assert next(live).event.event_id == "2"
 
 
+@pytest.mark.slow
 def test_the_same_events_sent_to_two_processes_at_once_count_once(start_replicas):
     replicas = start_replicas()
     with ThreadPoolExecutor() as senders:
@@ -89,6 +91,7 @@ def test_copies_that_race_count_once_in_reports_and_on_each_replicas_counters(
     assert (sum(before), by_month()) == (1, before)
 
 
+@pytest.mark.slow
 def test_keys_budgets_and_suspensions_hold_across_replicas(url, start_replicas):
     replicas, env = (
         start_replicas(BARDO_BUDGETS=json.dumps([budget(period="month")])),
@@ -144,6 +147,7 @@ def test_a_resume_forgives_the_spend_that_its_replica_had_not_read(url, start_ga
     wait_for(lambda: not ask(first)["blocked"] and not ask(second)["blocked"])
 
 
+@pytest.mark.slow
 def test_an_outage_gives_retryable_refusals_and_loses_nothing(start_process, tmp_path, cleanup):
     engine = cleanup.enter_context(closing(Chdb(tmp_path)))
     gateway = start_process(env={"BARDO_LEDGER__URL": engine.url})
@@ -163,6 +167,7 @@ def test_an_outage_gives_retryable_refusals_and_loses_nothing(start_process, tmp
     assert_exactly(gateway, senders.acknowledged)
 
 
+@pytest.mark.slow
 def test_copying_a_ledger_is_whole_and_safe_to_repeat(url, gateway, start_gateway):
     def copy():
         return run_cli(

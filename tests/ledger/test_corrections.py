@@ -61,6 +61,7 @@ EVENTS_TO_CORRECT = costing(a=1, b=2, c=3, _=4, __=4)
 
 @pytest.mark.parametrize("is_loaded", [False, True])
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_reads_and_ids_follow_corrections_across_restarts(gateway, is_loaded):
     gateway.app.ledger.append(EVENTS, EVENTS_TO_CORRECT)
     if is_loaded:

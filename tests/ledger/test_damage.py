@@ -76,6 +76,7 @@ def test_other_damage_to_the_journal_stops_the_start_until_it_is_repaired(crashe
 
 
 @pytest.mark.parametrize("size", [None, 0, 5000, 300_000])
+@pytest.mark.slow
 def test_a_missing_or_shortened_database_stops_the_process_with_one_line(crashed, size):
     database = crashed / "ledger.duckdb"
     database.unlink() if size is None else database.write_bytes(database.read_bytes()[:size])
@@ -86,6 +87,7 @@ def test_a_missing_or_shortened_database_stops_the_process_with_one_line(crashed
     assert "backup" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_flipped_byte_in_the_database_never_gives_a_wrong_count(crashed, tmp_path):
     size, pick, outcomes = (crashed / "ledger.duckdb").stat().st_size, random.Random(1), set()
     for offset in [10, 4100, 8200, *(pick.randrange(size) for _ in range(25))]:

@@ -186,6 +186,7 @@ def situations():
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_each_situation_gives_its_total_at_once_or_apart_with_retries_and_restarts(start_gateway):
     gateway, cases = start_gateway(prices=PRICES), situations()
     orders = {"forwards": lambda reports: reports, "backwards": lambda reports: reports[::-1]}

@@ -146,6 +146,7 @@ def faults(name, case, total):
 
 @pytest.mark.both_stores
 @pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.slow
 def test_each_captured_call_counts_once(start_gateway, clock, order):
     cases = json.loads(shared_data("emitters/expected.json").read_text())
     captured = {name: as_sent(case) for name, case in cases.items()}

@@ -188,6 +188,7 @@ def test_every_pair_of_groupings_equals_plain_sums(compare, store):
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_times_are_cut_as_the_zone_cuts_them(compare):
     for unit, zone in product(TIME_UNITS, CLOCK_CHANGES):
         assert compare([unit], zone, 1)

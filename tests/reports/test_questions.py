@@ -81,6 +81,7 @@ def test_a_limit_leaves_a_remainder_that_makes_every_total_add_up(filled):
     ("order", "field"), [("time", "timestamp"), ("cost", "cost_usd"), ("latency", "latency_ms")]
 )
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_pages_show_each_call_once_in_order_while_more_arrive(gateway, order, field):
     pick = random.Random(4)
 

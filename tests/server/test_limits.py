@@ -107,6 +107,7 @@ def test_a_key_over_its_rate_waits_and_others_do_not(gateway):
     assert slow.publish(InferenceEnd()).accepted == 1
 
 
+@pytest.mark.slow
 def test_junk_names_leave_memory_and_metrics_bounded_and_the_totals_right(start_process):
     gateway = start_process()
 

@@ -25,6 +25,7 @@ def dollars(amount):
     return f"${Decimal(str(amount)).quantize(Decimal('0.01'), ROUND_HALF_UP):,}"
 
 
+@pytest.mark.slow
 def test_the_demo_answers_five_questions_in_three_clicks_each(gateway, open_page):
     for batch in past_calls(NOW, seed=1):
         assert gateway.publish(*batch).accepted == len(batch)
@@ -110,6 +111,7 @@ def test_the_cache_view_leads_from_the_waste_to_a_session_and_to_why_a_call_miss
     assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_an_empty_gateway_shows_a_command_that_fills_it(gateway, open_page):
     page = open_page(gateway)
     expect(page.locator("#empty")).to_be_visible()
@@ -157,6 +159,7 @@ def test_the_board_shows_the_ledgers_figures_for_the_chosen_period_and_tenant(
     expect(page.locator("#budgets a")).to_have_text(["user u-9", "Show all budgets"])
 
 
+@pytest.mark.slow
 def test_filters_and_ranges_live_in_the_address(gateway, open_page):
     gateway.publish(
         call(cost_usd=1, model="a", golem_id="ember"),
@@ -405,6 +408,7 @@ def test_it_subscribes_only_while_it_is_watched_and_says_when_the_gateway_is_gon
     expect(other.get_by_role("alert")).to_contain_text("cannot be reached")
 
 
+@pytest.mark.slow
 def test_tags_rank_filter_and_stack_and_stay_text(gateway, open_page):
     tags = [{"team": "search", MARKUP: "=1"}, {"team": MARKUP}, {"team": "search", "": "x"}, None]
     gateway.publish(*(call(60, model="m", cost_usd=2**n, tags=t) for n, t in enumerate(tags)))

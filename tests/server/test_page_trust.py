@@ -74,6 +74,7 @@ def test_a_typed_month_is_the_same_in_every_browser_and_across_a_change_of_the_c
     expect(spend(page)).to_have_text("$500.00")
 
 
+@pytest.mark.slow
 def test_a_stall_shows_and_what_follows_it_is_current(gateway, open_page, clock, cleanup):
     def golem(read):
         return call(NOW - clock.now, input_tokens=100, cache_read_tokens=read, pipeline_ms=1)
@@ -105,6 +106,7 @@ def test_a_stall_shows_and_what_follows_it_is_current(gateway, open_page, clock,
     expect(page.locator("#hit-rates")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_an_admin_resumes_and_suspends_behind_a_buffering_proxy(start_gateway, open_page, cleanup):
     each = {"per": "user", "period": "day", "limit_usd": 10, "mode": "hard_stop"}
     started = start_gateway(budgets=[each])

@@ -270,6 +270,7 @@ def situation(name, alert, series, firing):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.alert} {case.name}".strip())
+@pytest.mark.slow
 def test_an_alert_fires_when_it_should_and_only_then(tmp_path, case):
     def after_calm(state, minutes=INCIDENT, instance="a"):
         return history(

@@ -108,6 +108,7 @@ def test_the_dockerfile_passes_hadolint():
     subprocess.run([tool("hadolint"), "Dockerfile"], cwd=ROOT, check=True)
 
 
+@pytest.mark.slow
 def test_the_manual_locks_the_gateway_and_prometheus_and_the_demo_go_on(
     services, checkout, start_process, tmp_path, monkeypatch, cleanup
 ):

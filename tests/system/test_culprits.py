@@ -57,6 +57,7 @@ def play(recording, incident, minutes, restart_at=(), change=lambda events, _: e
 
 
 @pytest.mark.parametrize("name", CULPRITS)
+@pytest.mark.slow
 def test_an_incident_names_its_culprit_alone_in_time_and_outlasts_restarts(recording, name):
     incident, (alerts, labels) = SCENARIOS[name].incident, CULPRITS[name]
     start, lasts = incident.calm_minutes, 90 if IS_LONG else 21
@@ -69,12 +70,14 @@ def test_an_incident_names_its_culprit_alone_in_time_and_outlasts_restarts(recor
     )
 
 
+@pytest.mark.slow
 def test_two_golems_that_break_apart_are_both_named(recording):
     play(recording, Incident(lambda golem: golem.number in (3, 11), "clock"), 34)
     named = [{"tenant": GOLEMS[n].tenant, "golem_id": GOLEMS[n].name} for n in (3, 11)]
     recording.check((NOW_FIRING, 34, [{"alertname": a, **who} for a in CACHE for who in named]))
 
 
+@pytest.mark.slow
 def test_a_healthy_day_names_nobody(recording):
     """It has a night, bursts, newcomers, a batch job, stray misses and a tenant that stops."""
     seeded = random.Random(2)
@@ -126,6 +129,7 @@ class Replayer(ThreadingHTTPServer):
 
 
 @pytest.mark.parametrize("name", CULPRITS if IS_LONG else ["bad-release"])
+@pytest.mark.slow
 def test_one_notification_arrives_with_the_culprit_and_no_innocent(
     recording, tmp_path, cleanup, name
 ):

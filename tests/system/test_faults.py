@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 import grpc
+import pytest
 
 from benchmarks.load import PUBLISH
 from benchmarks.workload import publish_requests
@@ -80,6 +81,7 @@ def test_a_full_disk_refuses_goes_on_serving_and_recovers(start_process, tmp_pat
     wait_for(lambda: gateway.http.get("/readyz").status_code == 200)  # with no sender to show it
 
 
+@pytest.mark.slow
 def test_a_disk_that_fails_under_the_database_recovers_too(start_process):
     gateway = start_process(program=WITH_SMALL_SEGMENTS)
 
@@ -117,6 +119,7 @@ def test_a_sender_that_leaves_before_the_reply_counts_once_on_its_retry(gateway,
     assert gateway.metric("bardo_blockrun_cost_total") == 100.01
 
 
+@pytest.mark.slow
 def test_stuck_subscribers_a_dead_target_and_heavy_reports_do_not_stop_ingest(start_process):
     gateway = start_process(
         "--otlp-endpoint",
@@ -145,6 +148,7 @@ def test_stuck_subscribers_a_dead_target_and_heavy_reports_do_not_stop_ingest(st
     assert gateway.stop(signal.SIGTERM) == 0
 
 
+@pytest.mark.slow
 def test_a_load_of_five_times_the_queue_is_refused_retryably_with_flat_memory(start_process):
     gateway = start_process(env={"BARDO_LIMITS__QUEUE_EVENTS": "20000"})
     publish, requests = gateway.channel.unary_unary(PUBLISH), publish_requests(1000, seed=1)

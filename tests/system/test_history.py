@@ -23,6 +23,7 @@ PRICE = '[prices."ft:house"]\ninput = 3\noutput = 12\n'
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_a_wrong_import_is_mended_until_it_equals_the_bill(store, start_process, request, tmp_path):
     settings = "spread_pct = 20\n"
     if store == "clickhouse":

@@ -38,6 +38,7 @@ def python(version):
     ("form", "version"),
     list(product(FORMS, VERSIONS) if IN_FULL else zip(FORMS, VERSIONS, strict=True)),
 )
+@pytest.mark.slow
 def test_it_installs_and_runs_the_demo(form, version, tmp_path, monkeypatch, start_process):
     monkeypatch.chdir(tmp_path)
     interpreter, source = python(version), f"git+file://{ROOT}"

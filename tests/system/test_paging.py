@@ -29,6 +29,7 @@ def manager(tmp_path, cleanup, webhook):
     return cleanup.enter_context(alertmanager(tmp_path, f"http://127.0.0.1:{webhook.server_port}/"))
 
 
+@pytest.mark.slow
 def test_a_collapse_of_the_hit_rates_pages_and_recovery_resolves(
     start_process, tmp_path, cleanup, manager, webhook
 ):
@@ -89,6 +90,7 @@ def test_a_collapse_of_the_hit_rates_pages_and_recovery_resolves(
     assert wait_for(inhibitors)
 
 
+@pytest.mark.slow
 def test_each_scenario_fires_the_alerts_that_it_names_and_no_others(
     start_gateway, tmp_path, cleanup, clock
 ):

@@ -113,6 +113,7 @@ def shared(tmp_path_factory):
 @pytest.mark.parametrize("path", DOCUMENTS)
 @settings(max_examples=250)
 @given(st.data())
+@pytest.mark.slow
 def test_any_body_gets_an_answer_or_a_400(shared, path, data):
     document = data.draw(st.sampled_from(DOCUMENTS[path]))
     body = data.draw(

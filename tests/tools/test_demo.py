@@ -13,6 +13,7 @@ from tests.harness import NOW
 DOUBTS = ("bardo_gateway_unpriced_events_total", "bardo_gateway_partly_priced_events_total")
 
 
+@pytest.mark.slow
 def test_the_past_holds_something_to_find_and_nothing_to_alert_on(gateway):
     for batch in past_calls(NOW, seed=1):
         assert gateway.publish(*batch).accepted == len(batch)

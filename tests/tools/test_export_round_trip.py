@@ -50,6 +50,7 @@ def events_in(data):
     return [event for _, event in opened(data).events()]
 
 
+@pytest.mark.slow
 def test_every_format_reads_back_exactly_and_as_duplicates(gateway):
 
     def facts(events):

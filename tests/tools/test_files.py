@@ -140,6 +140,7 @@ def test_an_unreadable_file_is_refused_before_any_row_is_given(data, cause):
 
 
 @pytest.mark.parametrize("shape", ["[{}]", "{}", "type,note\n{}"])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path, shape):
     row = f'{{"type": "InferenceEnd", "note": "{"x" * 5000}"}}'
     row = f"InferenceEnd,{'x' * 5000}" if "note" in shape else row

@@ -70,6 +70,7 @@ def send(gateway, tmp_path, capsys):
         ("anthropic-usage-cache.csv", 0, 20_000, 0.01 + 0.0025 + 0.01 + 0.0003 + 0.005),
     ],
 )
+@pytest.mark.slow
 def test_a_known_file_needs_no_flags_and_counts_once(gateway, send, name, requests, tokens_in, usd):
     gateway.clock.now = datetime(2026, 10, 1, tzinfo=UTC).timestamp()
     data = shared_data(f"exports/{name}").read_bytes()

@@ -287,6 +287,7 @@ def test_a_bill_as_a_spreadsheet_saves_it(gateway, reconcile):
         (anthropic_page({"amount": [1]}), r"\[1\] is not a number"),
     ],
 )
+@pytest.mark.slow
 def test_a_file_that_is_not_understood_stops_the_comparison(reconcile, content, message):
     with pytest.raises(BadRequestError, match=message):
         reconcile(content)

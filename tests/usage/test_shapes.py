@@ -218,6 +218,7 @@ def test_every_shape_is_read_from_a_posted_body(gateway):
 
 
 @pytest.mark.parametrize("way", ["proxy", "httpx", "requests"])
+@pytest.mark.slow
 def test_every_shape_is_metered_on_its_route(start_gateway, replay, cleanup, clock, way):
     gateway = start_gateway(proxy={"upstreams": {"any": {"url": replay.url}}})
     base = f"{gateway.url}/proxy/any" if way == "proxy" else replay.url

@@ -129,6 +129,7 @@ def post(gateway, body, **query):
     return gateway.http.post("/v1/usage", params=query, content=content)
 
 
+@pytest.mark.slow
 def test_every_recording_is_stored_once_by_a_live_gateway(gateway):
     recordings, inputs = responses() + streams(), 0
     for number, recording in enumerate(recordings):
