@@ -247,6 +247,9 @@ groups:
           and (
             # A third of spend is newly wasted, and that is over a dollar an hour.
             scope:bardo_severity:ratio{kind="waste"} > 0.33 and scope:bardo_excess:rate5m > 1 / 3600
+              # Among a few calls, two stray misses come to that, so there most reads must be lost too.
+              unless ignoring (kind) (scope:bardo_severity:ratio{kind="unread"} < 0.5
+                and ignoring (kind, signal) scope:bardo_signal:rate1h{signal="calls"} < 600)
             # Most of the tokens that were read from the cache no longer are. They were many, and over a third.
             or scope:bardo_severity:ratio{kind="unread"} > 0.6
               and scope:bardo_excess:rate5m > 20000 / 300
