@@ -221,6 +221,7 @@ def test_beyond_loopback_needs_a_key_or_the_flag(gateway):
         {"host": "rebound.example"},
     ],
 )
+@pytest.mark.slow
 def test_another_sites_page_can_neither_write_nor_read(gateway, headers):
     written = gateway.http.post("/v1/events", content='{"type":"InferenceEnd"}', headers=headers)
     read = gateway.http.get("/v1/analytics/spend", headers=headers)

@@ -129,6 +129,7 @@ def test_a_removed_budget_leaves_no_series_and_no_stop(start_gateway):
     assert (gateway.metric("bardo_budget_spend_usd"), ask(gateway)) == (None, ACTIVE)
 
 
+@pytest.mark.slow
 def test_an_admin_suspends_and_resumes_from_the_command_line(start_gateway):
     gateway = start_gateway(budgets=[budget()])
 

@@ -66,6 +66,7 @@ def test_a_second_hard_stop_is_posted_too(start_gateway, hook):
     assert events(hook.wait(2)) == ["budget_stopped"] * 2
 
 
+@pytest.mark.slow
 def test_a_crowd_of_stopped_users_is_twenty_notices(start_gateway, hook):
     gateway = start_gateway(budgets=[budget("soft_stop", per="user")], notify={"webhook": hook.url})
     gateway.publish(

@@ -28,6 +28,7 @@ mode = "soft_stop"
 """
 
 
+@pytest.mark.slow
 def test_one_user_is_stopped_and_heard_of_and_goes_on_after_a_sighup(
     start_process, replay, cleanup, tmp_path
 ):

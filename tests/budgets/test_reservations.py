@@ -60,6 +60,7 @@ def begin(gateway, cleanup, **changes):
 
 @pytest.mark.both_stores
 @pytest.mark.parametrize("mode", ["soft_stop", "hard_stop"])
+@pytest.mark.slow
 def test_fifty_calls_at_once_do_not_pass_the_limit(start_proxy, answer, replay, mode):
     gateway = start_proxy(mode)
     with ThreadPoolExecutor(50) as pool:

@@ -114,6 +114,7 @@ def test_a_call_that_was_repriced_is_still_one_row_after_a_merge(gateway, earlie
     assert totals(gateway) == ONE
 
 
+@pytest.mark.slow
 def test_a_call_that_another_replica_voided_stays_voided(start_gateway, new_clickhouse_url):
     url = new_clickhouse_url()
     first, second = (start_gateway(ledger={"url": url}) for _ in range(2))
@@ -142,6 +143,7 @@ def test_two_corrections_at_once_and_ingest_beside_them_double_nothing(gateway):
     assert set(stored_ids(gateway).values()) == {1}
 
 
+@pytest.mark.slow
 def test_the_commands_show_a_change_before_they_make_it_and_list_it_afterwards(gateway):
     gateway.publish(call("a", import_id="one", cost_usd=2, model="\x1b[2J"))
     key = gateway.key(None, "admin")

@@ -39,6 +39,7 @@ def test_an_hour_of_production_calls_counts_once_across_a_kill(start_process):
     assert report() == first
 
 
+@pytest.mark.slow
 def test_sigterm_answers_what_it_took_flushes_and_exits_zero(start_process, otlp_sink):
     gateway = start_process("--otlp-endpoint", otlp_sink.grpc_url)
     subscriber = gateway.subscribe(golem_ids=["nobody"])

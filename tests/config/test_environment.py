@@ -77,6 +77,7 @@ def test_each_variable_that_is_ignored_is_named_and_no_other(load, monkeypatch, 
     assert why["BARDO_LEDGER_URL"].endswith("try BARDO_LEDGER__URL")
 
 
+@pytest.mark.slow
 def test_check_config_names_a_slip_and_shows_no_secret(tmp_path):
     variables = {
         "BARDO_SPRED_PCT": "5",

@@ -280,6 +280,7 @@ def _healthy(kind, model, seeded):
         "prompts too short to cache",
     ],
 )
+@pytest.mark.slow
 def test_healthy_traffic_is_not_accused(diagnose, shared, request, kind, model):
     found = diagnose(_healthy(kind, model, random.Random(3)))
     spend = shared.all_spend(tenant=request.node.name)["total_spend_usdc"]

@@ -90,6 +90,7 @@ def test_no_text_in_a_csv_export_is_a_formula(filled):
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_exports_that_are_abandoned_free_their_places(filled):
     filled.publish(*[InferenceEnd(model="m" * 200)] * 50_000)
 

@@ -58,6 +58,7 @@ def test_corrections_end_only_the_entry_at_their_own_time(new_clickhouse_url):
         assert not ledger.append(EVENTS, again).any()
 
 
+@pytest.mark.slow
 def test_merged_reports_stay_duplicates_through_a_move(start_gateway, new_clickhouse_url):
     old_url, new_url = new_clickhouse_url(), new_clickhouse_url()
     old = start_gateway(ledger={"url": old_url})

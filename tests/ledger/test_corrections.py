@@ -123,6 +123,7 @@ def test_an_open_scan_keeps_its_state_while_corrections_are_loaded(tmp_path):
 @pytest.mark.parametrize(
     ("was_copied_before", "dedup"), [(False, "id"), (True, "id"), (True, "id_and_time")]
 )
+@pytest.mark.slow
 def test_copying_follows_corrections(tmp_path, new_clickhouse_url, was_copied_before, dedup):
     with (
         closing(EmbeddedLedger(tmp_path)) as source,

@@ -67,6 +67,7 @@ def test_a_torn_end_costs_only_the_unfinished_write_and_is_kept(crashed, caplog,
         (lambda folder: shutil.rmtree(folder / "journal"), 30_000),
     ],
 )
+@pytest.mark.slow
 def test_other_damage_to_the_journal_stops_the_start_until_it_is_repaired(crashed, damage, left):
     damage(crashed)
     with pytest.raises(StartupError, match="bardo-gateway repair"):

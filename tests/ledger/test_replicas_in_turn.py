@@ -67,6 +67,7 @@ def test_cache_misses_get_the_verdicts_that_one_gateway_gives(replicas, start_ga
     assert summed(replicas, waste) == pytest.approx(alone.metric(waste))
 
 
+@pytest.mark.slow
 def test_calls_in_flight_and_gaps_add_up_and_what_cannot_be_checked_is_said(replicas, clock):
     def event(kind, sequence, request=None, golem="g"):
         return kind(golem_id=golem, sequence=sequence, request_id=request)

@@ -22,6 +22,7 @@ def calls(tenant, models, **fields):
     return [InferenceEnd(tenant_id=tenant, model=f"{tenant}-{n}", **fields) for n in range(models)]
 
 
+@pytest.mark.slow
 def test_a_tenant_with_1000_models_leaves_a_new_tenant_its_own_series(gateway):
     gateway.publish(*calls("greedy", 1000, cost_usd=1))
     gateway.publish(*calls("new", 20, cost_usd=2))

@@ -97,6 +97,7 @@ EMITTERS = {
 
 
 @pytest.mark.parametrize("emitter", EMITTERS)
+@pytest.mark.slow
 def test_each_emitters_call_counts_once_even_when_sent_twice(gateway, emitter):
     scope, spans = EMITTERS[emitter]
     for _ in range(2):

@@ -85,6 +85,7 @@ def test_the_clients_blocks_add_up_and_too_many_tags_cost_no_call(gateway, clock
     assert len(found["many"]) == 16
 
 
+@pytest.mark.slow
 def test_send_takes_tags_from_columns_and_options_and_they_change_no_id(gateway, tmp_path):
     file = tmp_path / "calls.csv"
     file.write_text(

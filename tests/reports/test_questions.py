@@ -165,6 +165,7 @@ def test_the_commands_take_the_same_filters(filled, tmp_path):
 ADDRESS = "Ada.Lovelace@example.com"
 
 
+@pytest.mark.slow
 def test_an_address_is_never_kept_and_its_hash_survives_a_restore(
     gateway, tmp_path, caplog, cleanup
 ):

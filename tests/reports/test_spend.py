@@ -183,6 +183,7 @@ def test_a_period_is_the_calendars_in_the_zone(gateway, clock, now, period, zone
         ("UTC", "day", ["1959-12-31T23:59Z", "1960-01-01T00:00Z"], ["1959-12-31", "1960-01-01"]),
     ],
 )
+@pytest.mark.slow
 def test_hours_and_days_are_local(gateway, zone, by, times, keys):
     gateway.publish(*(InferenceEnd(timestamp=at(time)) for time in times))
     groups = gateway.all_spend(tz=zone, group_by=by)["groups"]

@@ -55,6 +55,7 @@ def cli(gateway, *arguments):
 
 
 @pytest.mark.both_stores
+@pytest.mark.slow
 def test_a_tag_groups_and_filters_every_report(tagged):
     assert spend_by(tagged, "tag:team") == {"search": 3, "ads": 4, "other": 8, None: 16}
     assert spend_by(tagged, f"tag:{NAME}") == {VALUE: 1, None: 30}

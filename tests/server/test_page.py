@@ -121,6 +121,7 @@ def test_an_empty_gateway_shows_a_command_that_fills_it(gateway, open_page):
     expect(page.locator("#top-model")).to_contain_text("gpt-5")
 
 
+@pytest.mark.slow
 def test_the_board_shows_the_ledgers_figures_for_the_chosen_period_and_tenant(
     start_gateway, open_page
 ):
@@ -248,6 +249,7 @@ def test_a_likely_double_is_shown_with_what_kept_it_apart(gateway, open_page):
     assert row["event_id_2"].startswith("otlp:")
 
 
+@pytest.mark.slow
 def test_the_lines_for_an_unpriced_model_mend_it_and_the_call_shows_the_correction(
     gateway, open_page, cleanup
 ):
@@ -312,6 +314,7 @@ def test_a_card_loads_only_once_it_is_scrolled_to(gateway, open_page):
     wait_for(is_loaded_after_scrolling)
 
 
+@pytest.mark.slow
 def test_it_works_by_keyboard_on_a_phone_in_the_dark_and_shows_names_as_text(gateway, open_page):
     names = {"model": MARKUP + "w" * 200, "tenant_id": MARKUP, "golem_id": MARKUP}
     gateway.publish(call(20 * DAY, cost_usd=5, **names), call(22 * DAY, cost_usd=7, **names))
@@ -345,6 +348,7 @@ def test_it_works_by_keyboard_on_a_phone_in_the_dark_and_shows_names_as_text(gat
     expect(page.locator("body")).to_have_css("background-color", "rgb(15, 18, 23)")
 
 
+@pytest.mark.slow
 def test_a_key_opens_its_own_tenant_alone(gateway, open_page):
     acme, admin = gateway.key("acme"), gateway.using(gateway.key(role="admin"))
     admin.publish(call(tenant_id="acme", cost_usd=1), call(tenant_id="globex", cost_usd=50))
@@ -372,6 +376,7 @@ def test_a_key_opens_its_own_tenant_alone(gateway, open_page):
     expect(page.locator("#locked")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_it_subscribes_only_while_it_is_watched_and_says_when_the_gateway_is_gone(
     gateway, open_page
 ):

@@ -33,6 +33,7 @@ def test_a_plain_otlp_app_pages_nobody(recording):
     recording.assert_fired([], "critical")
 
 
+@pytest.mark.slow
 def test_a_healthy_golem_fleet_pages_nobody(recording):
     for _ in range(MINUTES):
         recording.golems(recording.usual_requests(), Conditions())
@@ -47,6 +48,7 @@ def test_an_idle_gateway_pages_nobody(recording):
     recording.assert_fired([])
 
 
+@pytest.mark.slow
 def test_a_plain_app_pages_when_its_healthy_rate_falls(recording):
     for cached in [3584] * 20 + [0] * 20:
         recording.plain_app([cached] * 10)
@@ -55,6 +57,7 @@ def test_a_plain_app_pages_when_its_healthy_rate_falls(recording):
 
 
 @pytest.mark.parametrize("name", INCIDENTS)
+@pytest.mark.slow
 def test_each_incident_of_the_demo_raises_its_alerts(recording, name):
     scenario = SCENARIOS[name]
     for _ in range(19):

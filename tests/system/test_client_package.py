@@ -88,6 +88,7 @@ def environment(tmp_path, monkeypatch):
     uv("venv", "--python", sys.executable, "env")
 
 
+@pytest.mark.slow
 def test_the_two_distributions_share_no_file_and_the_client_has_all_its_modules(built):
     ours, theirs = set(ZipFile(built.wheel).namelist()), set(ZipFile(built.gateway).namelist())
     assert not {name.split("/")[0] for name in ours} & {name.split("/")[0] for name in theirs}
@@ -98,6 +99,7 @@ def test_the_two_distributions_share_no_file_and_the_client_has_all_its_modules(
 
 
 @pytest.mark.parametrize(("form", "version"), list(zip(FORMS, VERSIONS, strict=True)))
+@pytest.mark.slow
 def test_it_brings_one_package_and_reports_over_http(built, gateway, form, version):
     uv("venv", "--clear", "--python", python(version), "env")
     if IN_FULL:

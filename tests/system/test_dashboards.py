@@ -56,6 +56,7 @@ def type_check(folder, boards):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False).stdout
 
 
+@pytest.mark.slow
 def test_the_dashboards_fit_grafanas_schema_and_a_misspelt_one_does_not(tmp_path):
     (tmp_path / "node_modules").symlink_to(node_modules())
     assert type_check(tmp_path, BOARDS) == ""

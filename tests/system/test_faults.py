@@ -25,6 +25,7 @@ from tests.harness.senders import Senders, assert_exactly
 from tests.pipeline.test_backpressure import SlowDisk
 
 
+@pytest.mark.slow
 def test_the_sync_comes_before_the_acknowledgement(start_process, tmp_path):
     calls = "trace=pwrite64,fdatasync,write,writev,sendto,sendmsg"
     strace = [tool("strace", "apt-get install strace"), "-Dfy", "--seccomp-bpf", "-e", calls]

@@ -361,6 +361,7 @@ def test_an_import_has_one_id_for_its_content_flags_and_key(gateway, send):
     assert len(set(ids)) == 4
 
 
+@pytest.mark.slow
 def test_a_dry_run_stores_nothing_and_the_printed_command_undoes_a_real_one(gateway):
     data = (
         "import_id,date,cost\nold,2026-03-14 12:00,0.5\nold,2026-03-16 12:00,2\nold,2026-03-17,-1\n"
